@@ -1,0 +1,66 @@
+"""The web application, and running it."""
+
+import socket
+from collections.abc import Callable
+from importlib.metadata import version
+
+import uvicorn
+from fastapi import FastAPI
+from fastapi.responses import JSONResponse
+from fastapi_swagger import patch_fastapi
+
+from calibrant_api.problems import answer_errors_with_problems, problem
+from calibrant_api.routes import router
+from calibrant_core.errors import InputError
+from calibrant_services.serving import Server
+
+
+def create_app(server: Server, token: str, closing: Callable[[], bool] = lambda: False) -> FastAPI:
+    app = FastAPI(
+        title="Calibrant",
+        summary="Calibrates simulation models to real statistics.",
+        version=version("calibrant"),
+        docs_url=None,
+        redoc_url=None,
+        swagger_ui_oauth2_redirect_url=None,
+        generate_unique_id_function=lambda route: route.name,
+    )
+    app.state.server, app.state.token, app.state.closing = server, token, closing
+    patch_fastapi(app, swagger_ui_parameters={"validatorUrl": None})  # /docs, with no CDN
+    answer_errors_with_problems(app)
+    app.include_router(router)
+
+    @app.get("/healthz")
+    async def alive() -> dict[str, str]:
+        """The process answers."""
+        return {"status": "ok"}
+
+    @app.get("/readyz")
+    def ready() -> JSONResponse:
+        """The database and the broker answer too."""
+        if parts := server.unready():
+            return problem(503, f"No answer from the {' and the '.join(parts)}.")
+        return JSONResponse({"status": "ok"})
+
+    return app
+
+
+def listen(host: str, port: int) -> socket.socket:
+    try:
+        listener = socket.create_server(
+            (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET, backlog=1024
+        )
+    except OSError as error:
+        problem = f"Cannot listen on {host}:{port}: {error.strerror}."
+        raise InputError(f"{problem} Choose another --host or --port.") from None
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener
+
+
+def serve(server: Server, token: str, listener: socket.socket) -> None:
+    """Answer requests until a signal comes."""
+    app = create_app(server, token, lambda: web.should_exit)
+    web: uvicorn.Server = uvicorn.Server(
+        uvicorn.Config(app, log_level="warning", timeout_graceful_shutdown=5)
+    )
+    web.run([listener])

@@ -1,0 +1,161 @@
+"""The routes under /api/v1."""
+
+import asyncio
+import json
+from collections.abc import AsyncIterator
+from typing import Annotated, Literal
+
+from fastapi import APIRouter, Depends, Header, Path, Query, Request, Response
+from fastapi.concurrency import run_in_threadpool
+from fastapi.responses import JSONResponse, StreamingResponse
+
+from calibrant_api.access import Service, TheServer, require_token
+from calibrant_api.bodies import DIGEST, Body, NewJob, Resumption, documented, parsed
+from calibrant_core.archives import File, digest_of, safe_name, unpack
+from calibrant_core.documents import Document, plain_document
+from calibrant_core.errors import InputError, NotFoundError
+from calibrant_services.store.jobs import ACTIVE
+from calibrant_services.submission import CheckedJob, Submission
+
+router = APIRouter(prefix="/api/v1", dependencies=[Depends(require_token)])
+
+Digest = Annotated[str, Path(pattern=DIGEST)]
+Status = Literal["queued", "running", "succeeded", "failed", "cancelled"]
+Position = Annotated[int, Query(ge=0, lt=2**31)]
+_EVENT_SECONDS, _QUIET_SECONDS = 0.2, 10
+_EXAMPLE = {
+    "spec": {
+        "model": {"python": "model.py:simulate"},
+        "parameters": {"x": {"min": 0, "max": 3}},
+        "targets": [{"values": {"y": 2}}],
+    },
+    "files": {"model.py": "def simulate(params, seed):\n    return {'y': params['x'] ** 2}\n"},
+}
+_ARCHIVE = {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}}
+
+
+@router.post("/jobs", status_code=201, openapi_extra=documented(NewJob, _EXAMPLE, required=True))
+def submit_job(
+    body: Body,
+    service: Service,
+    response: Response,
+    idempotency_key: Annotated[str | None, Header(min_length=1, max_length=200)] = None,
+) -> Document:
+    """Check a job and queue it. The same `Idempotency-Key` gives the same job again."""
+    new = parsed(NewJob, body)
+    try:
+        if new.bundle:
+            files = unpack(service.store.bundles.get(new.bundle))
+        else:
+            texts = (new.files or {}).items()
+            files = {safe_name(name): File(text.encode(errors="replace")) for name, text in texts}
+    except InputError as error:
+        raise InputError(error.problem, field="bundle" if new.bundle else "files") from None
+    job = CheckedJob(Submission(plain_document(new.spec), files))
+    status = service.submit(job, idempotency_key=idempotency_key)
+    response.headers["Location"] = f"{router.prefix}/jobs/{status['id']}"
+    return status
+
+
+@router.put(
+    "/bundles/{sha256}", status_code=201, openapi_extra={"requestBody": {"content": _ARCHIVE}}
+)
+def upload_bundle(sha256: Digest, body: Body, service: Service) -> Document:
+    """Store a job folder, packed as a zip or tar archive with the job's files at its top."""
+    if (digest := digest_of(body)) != sha256:
+        raise InputError(f"the body's SHA-256 is {digest}. Upload it under that.", field="sha256")
+    files = unpack(body)
+    return {"digest": service.store.bundles.put(body), "files": len(files)}
+
+
+@router.head("/bundles/{sha256}")
+def has_bundle(sha256: Digest, service: Service) -> Response:
+    """200 if the bundle is stored, so that it need not be sent again."""
+    if not service.store.bundles.has(sha256):
+        raise NotFoundError("There is no such bundle.")
+    return Response()
+
+
+@router.get("/jobs")
+def list_jobs(
+    service: Service,
+    limit: Annotated[int, Query(ge=1, le=1000)] = 50,
+    offset: Position = 0,
+    status: Status | None = None,
+) -> Document:
+    """Jobs, the newest first."""
+    return service.jobs(limit, offset, status)
+
+
+@router.get("/jobs/{id}")
+def job_status(id: str, service: Service) -> Document:
+    """The job's status, its counts of runs, and the best point so far."""
+    return service.status(id)
+
+
+@router.get("/jobs/{id}/result")
+def job_result(id: str, service: Service) -> JSONResponse:
+    """The result of a job that has ended; 409 before that."""
+    return JSONResponse(service.result(id))
+
+
+@router.get("/jobs/{id}/runs")
+def job_runs(
+    id: str,
+    service: Service,
+    request: Request,
+    limit: Annotated[int, Query(ge=1, le=10_000)] = 100,
+    after: Position = 0,
+    failed: bool = False,
+    format: Literal["json", "csv"] | None = None,
+) -> Response:
+    """A page of runs, whose `next` is the following page's `after`; or all of them as CSV."""
+    if format == "csv" or (format is None and "text/csv" in request.headers.get("accept", "")):
+        return StreamingResponse(service.runs_csv(id), media_type="text/csv")
+    return JSONResponse(service.runs(id, limit, after, failed))
+
+
+@router.get("/jobs/{id}/events", response_class=StreamingResponse)
+def job_events(id: str, service: Service, request: Request) -> StreamingResponse:
+    """Server-sent events: `progress` with the status whenever it changes, and `end` once."""
+
+    async def events(status: Document) -> AsyncIterator[str]:
+        sent, quiet = None, 0.0
+        while status["status"] in ACTIVE:
+            if status != sent or quiet > _QUIET_SECONDS:
+                yield f"event: progress\ndata: {json.dumps(status)}\n\n"
+                sent, quiet = status, 0
+            await asyncio.sleep(_EVENT_SECONDS)
+            quiet += _EVENT_SECONDS
+            if request.app.state.closing():
+                return
+            status = await run_in_threadpool(service.status, id)
+        yield f"event: end\ndata: {json.dumps(status)}\n\n"
+
+    headers = {"Cache-Control": "no-cache", "X-Accel-Buffering": "no"}
+    return StreamingResponse(events(service.status(id)), 200, headers, "text/event-stream")
+
+
+@router.post("/jobs/{id}/cancel")
+def cancel_job(id: str, service: Service) -> Document:
+    """Stop the job and its running models. Finished runs are kept."""
+    return service.cancel(id)
+
+
+@router.post("/jobs/{id}/resume", openapi_extra=documented(Resumption, {"runs": 5000}, False))
+def resume_job(id: str, body: Body, service: Service) -> Document:
+    """Queue an ended job again. It reuses every run that it has."""
+    options = parsed(Resumption, body)
+    return service.resume(id, options.runs, options.retry_failed)
+
+
+@router.delete("/jobs/{id}", status_code=204)
+def delete_job(id: str, service: Service) -> None:
+    """Remove an ended job. Its successful runs stay in the cache."""
+    service.delete(id)
+
+
+@router.get("/workers")
+def list_workers(server: TheServer) -> Document:
+    """Pools and workers, with their slots and how many of those are busy."""
+    return server.workers()

@@ -1,0 +1,168 @@
+"""The commands that act on stored jobs: on the server if CALIBRANT_URL is set, else here."""
+
+import os
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from calibrant.cli import options
+from calibrant.cli.local import run_in_foreground
+
+if TYPE_CHECKING:
+    from calibrant.client import Client
+    from calibrant_services.service import JobService
+
+wait_option = click.option("--wait", is_flag=True, help="Follow the job, and print its result.")
+
+
+def _keeper() -> AbstractContextManager["Client | JobService"]:
+    if os.environ.get("CALIBRANT_URL"):
+        from calibrant.client import Client
+
+        return Client()
+    from calibrant.local import local_service
+
+    return local_service()
+
+
+def _follow(keeper: "Client | JobService", job_id: str, as_json: bool, out: Path | None) -> None:
+    from calibrant.cli.output import conclude, progress_display
+
+    try:
+        with progress_display() as progress:
+            for status in keeper.events(job_id):
+                progress(status)
+    except KeyboardInterrupt as interrupt:
+        interrupt.add_note(f"The job goes on. To stop it: calibrant cancel {job_id}")
+        raise
+    conclude(keeper.result(job_id), as_json, out, keeper.runs_csv)
+
+
+def _after_queueing(
+    client: "Client", status: dict[str, object], wait: bool, as_json: bool, out: Path | None
+) -> None:
+    from calibrant.cli.output import say, show
+
+    job_id = str(status["id"])
+    if wait or out:
+        say(f"Queued job {job_id}.")
+        _follow(client, job_id, as_json, out)
+    else:
+        say(f"Queued. To follow it: calibrant watch {job_id}")
+        show(status, as_json, lambda _: job_id)
+
+
+@click.command()
+@options.job
+@wait_option
+@options.as_json
+@options.out
+@options.seed
+def submit(job: Path, wait: bool, as_json: bool, out: Path | None, seed: int | None) -> None:
+    """Upload a job to the server, and queue it."""
+    from calibrant.cli.output import prepare_out
+    from calibrant.client import Client
+
+    prepare_out(out)
+    with Client() as client:
+        status = client.submit(job) if seed is None else client.submit(job, seed=seed)
+        _after_queueing(client, status, wait, as_json, out)
+
+
+@click.command()
+@click.option("--limit", type=click.IntRange(1, 1000), default=50, metavar="N", show_default=True)
+@click.option(
+    "--status", type=click.Choice(["queued", "running", "succeeded", "failed", "cancelled"])
+)
+@options.as_json
+def jobs(limit: int, status: str | None, as_json: bool) -> None:
+    """List jobs, the newest first."""
+    from calibrant.cli.output import show
+    from calibrant.display import jobs_display
+
+    with _keeper() as keeper:
+        show(keeper.jobs(limit, status=status), as_json, jobs_display)
+
+
+@click.command()
+@options.job_id
+@options.as_json
+def status(job_id: str, as_json: bool) -> None:
+    """Show how far a job has come."""
+    from calibrant.cli.output import show
+    from calibrant.display import status_display
+
+    with _keeper() as keeper:
+        show(keeper.status(job_id), as_json, status_display)
+
+
+@click.command()
+@options.job_id
+@options.as_json
+@options.out
+def watch(job_id: str, as_json: bool, out: Path | None) -> None:
+    """Follow a job until it ends, and print its result."""
+    with _keeper() as keeper:
+        _follow(keeper, job_id, as_json, out)
+
+
+@click.command()
+@options.job_id
+@options.as_json
+@options.out
+def result(job_id: str, as_json: bool, out: Path | None) -> None:
+    """Print the result of a job that has ended."""
+    from calibrant.cli.output import conclude
+
+    with _keeper() as keeper:
+        conclude(keeper.result(job_id), as_json, out, keeper.runs_csv)
+
+
+@click.command()
+@options.job_id
+@options.as_json
+def cancel(job_id: str, as_json: bool) -> None:
+    """Stop a job. Its finished runs are kept."""
+    from calibrant.cli.output import show
+    from calibrant.display import status_display
+
+    with _keeper() as keeper:
+        show(keeper.cancel(job_id), as_json, status_display)
+
+
+@click.command()
+@options.job_id
+@click.option("--runs", type=options.POSITIVE, metavar="N", help="The whole new budget of runs.")
+@click.option("--retry-failed", is_flag=True, help="Execute the job's failed runs again.")
+@wait_option
+@options.as_json
+@options.out
+@options.workers
+def resume(
+    job_id: str,
+    runs: int | None,
+    retry_failed: bool,
+    wait: bool,
+    as_json: bool,
+    out: Path | None,
+    workers: int | None,
+) -> None:
+    """Go on with a job that has ended, reusing all its runs.
+
+    On a server the job is queued. On this machine it runs now.
+    """
+    from calibrant.cli.output import prepare_out
+    from calibrant.client import Client
+
+    prepare_out(out)
+    with _keeper() as keeper:
+        if isinstance(keeper, Client):
+            _after_queueing(keeper, keeper.resume(job_id, runs, retry_failed), wait, as_json, out)
+        else:
+            keeper.resume(job_id, runs, retry_failed, attached=True)
+            run_in_foreground(keeper, job_id, as_json, out, workers)
+
+
+COMMANDS = (submit, jobs, status, watch, result, cancel, resume)

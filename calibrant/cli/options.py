@@ -1,0 +1,24 @@
+"""Options that several commands share."""
+
+from pathlib import Path
+
+import click
+
+POSITIVE = click.IntRange(1, 2**31 - 1)
+
+job = click.argument("job", type=click.Path(path_type=Path), default=".")
+job_id = click.argument("job_id", metavar="ID")
+as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON document.")
+seed = click.option("--seed", type=click.IntRange(0), metavar="N", help="Replace the job's seed.")
+out = click.option(
+    "--out",
+    type=click.Path(file_okay=False, path_type=Path),
+    metavar="DIR",
+    help="Write result.json, runs.csv and fit.csv here.",
+)
+workers = click.option(
+    "--workers",
+    type=POSITIVE,
+    metavar="N",
+    help="Runs at once on this machine. Default: one for each core.",
+)

@@ -1,0 +1,108 @@
+"""What the commands print and write. Results go to standard output, and progress to error."""
+
+import json
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import click
+from rich.console import Console, RenderableType
+from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+from calibrant.display import Document, number, result_display, runs_line
+from calibrant.result import Result
+from calibrant_core.errors import InputError
+from calibrant_services.views import fit_csv
+
+_LOG_SECONDS = 10
+
+
+def say(message: str) -> None:
+    click.echo(message, err=True)
+
+
+def _json(document: Document) -> str:
+    return json.dumps(document, indent=2, allow_nan=False) + "\n"
+
+
+def show(document: Document, as_json: bool, display: Callable[[Document], RenderableType]) -> None:
+    if as_json:
+        click.echo(_json(document), nl=False)
+    else:
+        sys.stdout.reconfigure(errors="replace")  # type: ignore[union-attr]
+        Console(highlight=False, width=None if sys.stdout.isatty() else 120).print(
+            display(document)
+        )
+
+
+def _progress_line(status: Document) -> str:
+    best = f", best loss {number(status['best']['loss'])}" if status["best"] else ""
+    return status["note"] or f"{runs_line(status['runs'])}{best}"
+
+
+@contextmanager
+def progress_display() -> Iterator[Callable[[Document], None]]:
+    """A live bar on a terminal; elsewhere a line now and then."""
+    console = Console(stderr=True)
+    if not console.is_terminal:
+        logged = time.monotonic()
+
+        def log(status: Document) -> None:
+            nonlocal logged
+            if time.monotonic() - logged >= _LOG_SECONDS:
+                logged = time.monotonic()
+                say(_progress_line(status))
+
+        yield log
+        return
+    columns = (BarColumn(20), TimeElapsedColumn(), TextColumn("{task.description}", markup=False))
+    with Progress(*columns, console=console, transient=True) as bar:
+        task = bar.add_task("starting", total=None)
+
+        def update(status: Document) -> None:
+            done, total = status["runs"]["requested"], status["budget_runs"]
+            line = _progress_line(status)
+            bar.update(task, completed=done, total=total, description=line, refresh=True)
+
+        yield update
+
+
+@contextmanager
+def _writing_to(folder: Path) -> Iterator[None]:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        yield
+    except OSError as error:
+        problem = f"{folder} cannot be written: {error.strerror}. Choose another folder."
+        raise InputError(problem, field="--out") from None
+
+
+def prepare_out(folder: Path | None) -> None:
+    """Find out before the job, not after it, that its result cannot be written."""
+    if folder:
+        with _writing_to(folder):
+            (probe := folder / ".calibrant-write-test").touch()
+            probe.unlink()
+
+
+def conclude(
+    result: Document, as_json: bool, out: Path | None, runs_csv: Callable[[str], Iterable[str]]
+) -> None:
+    """Print and write a result, and end with the exit code that it calls for."""
+    if as_json or not result["error"]:
+        show(result, as_json, result_display)
+    if out:
+        texts = {
+            "result.json": [_json(result)],
+            "runs.csv": runs_csv(result["id"]),
+            "fit.csv": fit_csv(result),
+        }
+        with _writing_to(out):
+            for name, pieces in texts.items():
+                with (out / name).open("w", encoding="utf-8", newline="") as file:
+                    file.writelines(pieces)
+    Result(result).raise_if_failed()
+    if result["status"] != "succeeded":
+        sys.exit(1)

@@ -1,0 +1,111 @@
+"""The commands that keep running: the API, a coordinator, a worker."""
+
+import contextlib
+import logging
+import re
+import secrets
+import threading
+from typing import TYPE_CHECKING
+
+import click
+
+from calibrant.cli import options
+from calibrant_core.addresses import without_password
+from calibrant_core.errors import InputError
+
+if TYPE_CHECKING:
+    from calibrant_services.settings import Settings
+    from calibrant_workers.pool import Pool
+
+
+def _settings() -> "Settings":
+    from calibrant_services.settings import load_settings
+
+    logging.basicConfig(level=logging.WARNING, format="%(asctime)s %(levelname)s %(message)s")
+    return load_settings()
+
+
+def _pool(settings: "Settings", workers: int | None) -> "Pool":
+    if settings.broker_url:
+        from calibrant_workers.celery_pool import CeleryPool
+
+        return CeleryPool(settings.broker_url)
+    from calibrant_workers.local_pool import LocalPool
+
+    return LocalPool(workers)
+
+
+def _describe(settings: "Settings", pool: "Pool | None") -> None:
+    click.echo(f"Store: {without_password(settings.store_url)}")
+    if settings.broker_url:
+        click.echo(f"Workers: through {without_password(settings.broker_url)}")
+    elif pool:
+        click.echo(f"Workers: {pool.slots('default')} on this machine")
+
+
+@click.command()
+@click.option("--host", default="127.0.0.1", show_default=True, metavar="H")
+@click.option("--port", type=click.IntRange(0, 65535), default=8000, metavar="P", show_default=True)
+@options.workers
+@click.option("--no-coordinator", is_flag=True, help="Leave the jobs to `calibrant coordinator`.")
+def serve(host: str, port: int, workers: int | None, no_coordinator: bool) -> None:
+    """Serve the API, and coordinate jobs.
+
+    Models run on this machine, unless CALIBRANT_BROKER_URL is set. Whoever has the token can run
+    any code on the workers.
+    """
+    from calibrant_api import app
+    from calibrant_services.serving import open_server
+
+    settings = _settings()
+    token = (settings.token or "").strip() or secrets.token_hex(24)
+    with contextlib.suppress(KeyboardInterrupt), app.listen(host, port) as listener:
+        pool = None if no_coordinator and not settings.broker_url else _pool(settings, workers)
+        with open_server(settings, pool, coordinate=not no_coordinator) as server:
+            url = f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
+            click.echo(f"Calibrant is at {url}, and its API is described at {url}/docs")
+            _describe(settings, pool)
+            if token != (settings.token or "").strip():
+                click.echo(
+                    "CALIBRANT_TOKEN is not set, so this token lasts until the server stops:"
+                )
+                click.echo(f"  export CALIBRANT_URL={url} CALIBRANT_TOKEN={token}")
+            app.serve(server, token, listener)
+
+
+@click.command()
+@options.workers
+def coordinator(workers: int | None) -> None:
+    """Coordinate jobs, without the API."""
+    from calibrant_services.serving import open_server
+
+    settings = _settings()
+    pool = _pool(settings, workers)
+    with contextlib.suppress(KeyboardInterrupt), open_server(settings, pool, coordinate=True):
+        _describe(settings, pool)
+        threading.Event().wait()
+
+
+@click.command()
+@click.option(
+    "--slots", type=options.POSITIVE, metavar="N", help="Runs at once. Default: the cores."
+)
+@click.option("--pool", default="default", show_default=True, metavar="NAME")
+def worker(slots: int | None, pool: str) -> None:
+    """Run models for a server. Needs only CALIBRANT_BROKER_URL."""
+    from calibrant_core.spec import POOL_NAME
+    from calibrant_workers.celery_worker import run_worker
+    from calibrant_workers.local_pool import available_cores
+
+    url = _settings().broker_url
+    if not url:
+        problem = "is not set. Give it the server's Redis, such as redis://host:6379/0."
+        raise InputError(problem, source="CALIBRANT_BROKER_URL")
+    if not re.fullmatch(POOL_NAME, pool):
+        raise InputError("may hold only letters, digits, `_`, `.` and `-`.", field="--pool")
+    slots = slots or available_cores()
+    ready = f"Serving pool {pool} with {slots} slots, through {without_password(url)}"
+    run_worker(url, slots, pool, lambda: click.echo(ready))
+
+
+COMMANDS = (serve, coordinator, worker)

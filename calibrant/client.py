@@ -1,0 +1,193 @@
+"""The REST API, from Python."""
+
+import json
+import os
+import secrets
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any, Self
+from urllib.parse import quote
+
+import httpx
+
+from calibrant.result import Result
+from calibrant_core.addresses import without_password
+from calibrant_core.archives import digest_of, pack
+from calibrant_core.errors import ConflictError, InputError, LimitError, NotFoundError, ServiceError
+
+if TYPE_CHECKING:
+    from calibrant.jobs import JobLike
+
+Document = dict[str, Any]
+JobId = str | Mapping[str, Any]
+_ERRORS = {404: NotFoundError, 409: ConflictError, 413: LimitError, 422: InputError}
+_OUTAGE_SECONDS = 120
+
+
+class _UnreachableError(ServiceError):
+    pass
+
+
+class Client:
+    """A Calibrant server. `url` and `token` default to CALIBRANT_URL and CALIBRANT_TOKEN.
+
+    Wherever a method takes a job's id, it also takes the status that `submit` returned.
+    """
+
+    def __init__(self, url: str | None = None, token: str | None = None, timeout: float = 120):
+        url = (url or os.environ.get("CALIBRANT_URL", "")).strip().rstrip("/")
+        token = (token or os.environ.get("CALIBRANT_TOKEN", "")).strip()
+        if not (token.isascii() and token.isprintable()):
+            raise InputError("may hold only plain ASCII characters.", source="CALIBRANT_TOKEN")
+        headers = {"Authorization": f"Bearer {token}"} if token else {}
+        self.url = without_password(url)
+        try:
+            if not url.startswith(("http://", "https://")):
+                raise httpx.InvalidURL(url)
+            base = f"{url.removesuffix('/api/v1')}/api/v1"
+            self._http = httpx.Client(base_url=base, headers=headers, timeout=timeout)
+        except httpx.InvalidURL:
+            raise InputError(
+                "must be the server's address, such as http://127.0.0.1:8000. To run a job "
+                "with no server, use `calibrant run`.",
+                source="CALIBRANT_URL",
+            ) from None
+
+    def close(self) -> None:
+        self._http.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    @contextmanager
+    def _stream(self, method: str, path: str, **options: Any) -> Iterator[httpx.Response]:
+        try:
+            with self._http.stream(method, path, **options) as response:
+                if not response.is_success:
+                    raise self._refusal(response)
+                yield response
+        except httpx.TransportError as error:
+            raise _UnreachableError(
+                f"The server at {self.url} cannot be reached ({error}). "
+                "Start it with `calibrant serve`, or correct CALIBRANT_URL."
+            ) from None
+
+    def _refusal(self, response: httpx.Response) -> Exception:
+        status = response.status_code
+        detail = f"The server at {self.url} answered {status} {response.reason_phrase}."
+        field = None
+        if "problem+json" in response.headers.get("content-type", "") and response.read():
+            detail, field = response.json()["detail"], response.json().get("field")
+        if status in _ERRORS:
+            named = field is not None and detail.startswith(f"{field}: ")
+            return _ERRORS[status](
+                detail.removeprefix(f"{field}: "), field=field if named else None
+            )
+        return (_UnreachableError if status in (502, 503, 504) else ServiceError)(detail)
+
+    def _call(self, method: str, path: str, **options: Any) -> Document:
+        with self._stream(method, path, **options) as response:
+            try:
+                return dict(json.loads(response.read() or b"{}"))
+            except (ValueError, TypeError):
+                raise ServiceError(f"{self.url} is not a Calibrant server.") from None
+
+    def submit(
+        self, job: "JobLike" = None, *, idempotency_key: str | None = None, **keys: Any
+    ) -> Document:
+        """Upload and queue a job, given as for `calibrate()`. Returns its status, with its `id`."""
+        from calibrant.jobs import submission_of
+
+        submission = submission_of(job, keys)
+        bundle = pack(submission.files)
+        digest = digest_of(bundle)
+        try:
+            self._call("HEAD", f"/bundles/{digest}")
+        except (NotFoundError, ServiceError):  # an answer to HEAD has no message to show
+            self._call("PUT", f"/bundles/{digest}", content=bundle)
+        body = {"spec": submission.document, "bundle": digest}
+        headers = {"Idempotency-Key": idempotency_key or secrets.token_hex(16)}
+        try:
+            return self._call("POST", "/jobs", json=body, headers=headers)
+        except InputError as error:
+            error.source = submission.source if error.field else None
+            raise
+
+    def jobs(self, limit: int = 50, offset: int = 0, status: str | None = None) -> Document:
+        """A page of jobs, the newest first, under `items`."""
+        query = {"limit": limit, "offset": offset} | ({"status": status} if status else {})
+        return self._call("GET", "/jobs", params=query)
+
+    def status(self, job: JobId) -> Document:
+        return self._call("GET", _path(job))
+
+    def result(self, job: JobId) -> Result:
+        return Result(self._call("GET", _path(job, "/result")))
+
+    def runs(self, job: JobId, limit: int = 100, after: int = 0, failed: bool = False) -> Document:
+        """A page of runs under `items`. Its `next` is the following page's `after`."""
+        query = {"limit": limit, "after": after, "failed": failed}
+        return self._call("GET", _path(job, "/runs"), params=query)
+
+    def runs_csv(self, job: JobId) -> Iterator[str]:
+        """Every run as CSV text, in pieces."""
+        with self._stream("GET", _path(job, "/runs"), params={"format": "csv"}) as response:
+            yield from response.iter_text()
+
+    def events(self, job: JobId) -> Iterator[Document]:
+        """The job's status whenever it changes, until it ends. Outlasts a server's restart."""
+        heard = None
+        while True:
+            try:
+                with self._stream("GET", _path(job, "/events")) as response:
+                    for line in response.iter_lines():
+                        if line.startswith("data:"):
+                            heard, status = time.monotonic(), json.loads(line[5:])
+                            yield status
+                            if status["status"] not in ("queued", "running"):
+                                return
+            except _UnreachableError:
+                if heard is None or time.monotonic() - heard > _OUTAGE_SECONDS:
+                    raise
+            if heard is None:
+                raise ServiceError(f"{self.url} is not a Calibrant server.")
+            time.sleep(0.5)
+
+    def wait(
+        self,
+        job: JobId,
+        timeout: float | None = None,
+        progress: Callable[[Document], None] | None = None,
+    ) -> Result:
+        """The result once the job has ended, however it ended. Raises `TimeoutError` if late."""
+        began = time.monotonic()
+        for status in self.events(job):
+            if progress:
+                progress(status)
+            late = timeout is not None and time.monotonic() - began > timeout
+            if late and status["status"] in ("queued", "running"):
+                raise TimeoutError(f"Job {status['id']} is still {status['status']}.")
+        return self.result(job)
+
+    def cancel(self, job: JobId) -> Document:
+        return self._call("POST", _path(job, "/cancel"))
+
+    def resume(self, job: JobId, runs: int | None = None, retry_failed: bool = False) -> Document:
+        """Queue an ended job again. `runs` is its whole new budget."""
+        options = {"runs": runs, "retry_failed": retry_failed}
+        return self._call("POST", _path(job, "/resume"), json=options)
+
+    def delete(self, job: JobId) -> None:
+        self._call("DELETE", _path(job))
+
+    def workers(self) -> Document:
+        return self._call("GET", "/workers")
+
+
+def _path(job: JobId, rest: str = "") -> str:
+    job_id = job if isinstance(job, str) else job["id"]
+    return f"/jobs/{quote(job_id.strip('. ') or '-', safe='')}{rest}"

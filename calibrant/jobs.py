@@ -1,0 +1,33 @@
+"""The forms in which a job may be given: a path, a dict, or keywords."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from calibrant.functions import pickled
+from calibrant_core.documents import plain_document
+from calibrant_core.errors import InputError
+from calibrant_core.spec import PICKLED_FUNCTION
+from calibrant_services.job_folder import gather, open_job
+from calibrant_services.submission import Submission
+
+JobLike = str | os.PathLike[str] | Mapping[str, Any] | None
+
+
+def submission_of(job: JobLike, keys: Mapping[str, Any]) -> Submission:
+    """`keys` replace those of `job`. Without a job file, paths start at the current folder."""
+    source, folder = None, Path.cwd()
+    if isinstance(job, str | os.PathLike):
+        job, folder, source = open_job(Path(job))
+    elif job is not None and not isinstance(job, Mapping):
+        raise InputError("A job is a path or a dict. Give a function as `model=function`.")
+    given = {**(job or {}), **keys}
+    model = given.get("model")
+    model = {"python": model} if callable(model) else model
+    function = None
+    if isinstance(model, Mapping) and callable(model.get("python")):
+        function = pickled(model["python"])
+        given.setdefault("name", getattr(model["python"], "__name__", "job").strip("<>"))
+        given["model"] = {**model, "python": PICKLED_FUNCTION}
+    return gather(plain_document(given), folder, source, function)

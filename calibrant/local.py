@@ -1,0 +1,45 @@
+"""`calibrate()`, and the local store behind it and the commands."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from calibrant.jobs import JobLike, submission_of
+from calibrant.result import Result
+from calibrant_core.errors import InputError
+from calibrant_services.local import begin, carry_out
+from calibrant_services.service import JobService
+from calibrant_services.settings import load_settings
+from calibrant_services.store import Store
+from calibrant_services.submission import CheckedJob
+
+
+@contextmanager
+def local_service() -> Iterator[JobService]:
+    with Store(load_settings().store_url) as store:
+        yield JobService(store)
+
+
+def calibrate(
+    job: JobLike = None,
+    *,
+    workers: int | None = None,
+    progress: Callable[[dict[str, Any]], None] | None = None,
+    **keys: Any,
+) -> Result:
+    """Run a job on this machine, and return its result.
+
+    `job` is a job file, a folder with job.yaml, or a dict. Other keywords are the job file's keys,
+    and replace those in `job`; `model` may be a plain function. `workers` is the number of runs at
+    once, by default one for each core. `progress` is called with the job's status as it goes.
+
+    Raises `InputError` for a job that cannot be used as it is, and `JobFailedError` for one
+    that ends without an answer.
+    """
+    if workers is not None and (not isinstance(workers, int) or workers < 1):
+        raise InputError(f"must be a whole number above 0, and is {workers!r}.", field="workers")
+    checked = CheckedJob(submission_of(job, keys))
+    with local_service() as service:
+        job_id = begin(service, checked)["id"]
+        result = carry_out(service, load_settings(), job_id, workers, progress or (lambda _: None))
+    return Result(result).raise_if_failed()

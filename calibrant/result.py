@@ -1,0 +1,31 @@
+"""A job's result in Python."""
+
+from typing import Any, Self
+
+from calibrant_core.errors import InputError, JobFailedError
+
+
+class _Fields(dict[str, Any]):
+    """A dict whose keys can also be read as attributes."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(f"There is no `{name}` here. There is: {', '.join(self)}.")
+        value = self[name]
+        return _Fields(value) if type(value) is dict else value
+
+
+class Result(_Fields):
+    """The result document: `result["best"]["loss"]` and `result.best.loss` are the same."""
+
+    def raise_if_failed(self) -> Self:
+        if error := self.get("error"):
+            if error["kind"] == "input":
+                raise InputError(error["message"])
+            raise JobFailedError(error["message"], self)
+        return self
+
+    def __str__(self) -> str:
+        from calibrant.display import as_text, result_display
+
+        return as_text(result_display(self))

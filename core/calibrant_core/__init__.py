@@ -1,0 +1,1 @@
+"""Job specs, targets, losses and methods. No database, queue or web."""

@@ -1,0 +1,172 @@
+"""A job from first run to last: trial, search, confirmation, and what the result says."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from calibrant_core.confirmation import BUDGET_SHARE, FINAL_STREAM, confirm, runs_to_confirm
+from calibrant_core.documents import Document, strict
+from calibrant_core.errors import JobFailedError, counted
+from calibrant_core.evaluation import Evaluate
+from calibrant_core.ledger import Ledger, Stop
+from calibrant_core.methods import chosen_method
+from calibrant_core.methods.base import Outcome
+from calibrant_core.problem import Problem
+from calibrant_core.runs import Backend, seeds
+from calibrant_core.scores import History, Leaderboard, Score
+from calibrant_core.space import Parameters
+from calibrant_core.trial import describe_request, differ, nothing_works, try_model, working_seeds
+
+DEFAULT_REPLICATIONS = 5
+
+
+@dataclass(frozen=True)
+class Restart:
+    """Where a job goes on when its replay has diverged."""
+
+    parameters: Parameters | None = None
+    spent: int = 0
+    history: History = field(default_factory=list)
+
+
+def calibrate(problem: Problem, backend: Backend, restart: Restart | None = None) -> Document:
+    """The parts of the result that depend on the job alone."""
+    return _Calibration(problem, backend, restart or Restart()).run()
+
+
+def _replications(problem: Problem) -> int:
+    return problem.spec.replications or (DEFAULT_REPLICATIONS if problem.stochastic else 1)
+
+
+def typical_runs(problem: Problem) -> int:
+    runs = chosen_method(problem.spec)[1].typical_points(problem) * _replications(problem)
+    return min(runs, problem.spec.budget.runs or runs)
+
+
+class _Calibration:
+    def __init__(self, problem: Problem, backend: Backend, restart: Restart):
+        if restart.parameters is not None:
+            problem = replace(problem, start=problem.space.encode(restart.parameters))
+        self._problem = problem
+        self._spec = problem.spec
+        self._backend = backend
+        self._restart = restart
+        # A job that diverged with its budget spent still needs its best point scored.
+        spent = min(restart.spent, max((self._spec.budget.runs or 2**62) - 2, 0))
+        self._ledger = Ledger(backend, self._spec.budget, spent)
+        self._trial_rng, self._rng = np.random.default_rng(self._spec.seed).spawn(2)
+        self._warnings = list(problem.objective.targets.notes)
+
+    def run(self) -> Document:
+        self._problem = try_model(self._problem, self._ledger, self._trial_rng)
+        outcome, evaluate = self._search()
+        if outcome.best and self._shows_noise_only_now(outcome.best, evaluate):
+            self._warnings.append(
+                "The model ignored its seed at the start but not at the best point, so the search "
+                "went on as for a stochastic model. Set `model.stochastic: true` to save runs."
+            )
+            self._problem = replace(self._problem, start=outcome.best.x, stochastic=True)
+            outcome, evaluate = self._search()
+        if outcome.best and self._problem.stochastic and not outcome.final:
+            outcome = self._confirm(outcome, evaluate)
+        return self._document(outcome, evaluate)
+
+    def _search(self) -> tuple[Outcome, Evaluate]:
+        problem, spec = self._problem, self._spec
+        method, options = chosen_method(spec)
+        replications = _replications(problem)
+        board = Leaderboard(spec.budget.loss, self._backend.improved)
+        board.history = list(self._restart.history)
+        evaluate = Evaluate(problem, self._ledger, board, replications)
+        if problem.stochastic:
+            held, time_share = runs_to_confirm(spec.budget.runs, replications), BUDGET_SHARE
+        else:
+            held, time_share = int(spec.model.stochastic is None), 0
+        with self._ledger.holding_back(held, time_share):
+            try:
+                if problem.stochastic:
+                    evaluate.seeds = working_seeds(evaluate)
+                evaluate.one(problem.start)
+                outcome = method.search(problem, evaluate, self._rng, options)
+            except Stop as stop:
+                outcome = Outcome(stop_reason=stop.reason)
+        if board.goal_met:
+            outcome = replace(outcome, stop_reason="budget_loss")
+        best = outcome.best or board.best or self._start_alone(evaluate)
+        return replace(outcome, best=best), evaluate
+
+    def _start_alone(self, evaluate: Evaluate) -> Score:
+        """The answer when the search scored nothing: the trial's point, if it was never refuted."""
+        if not evaluate.board.points:
+            trial = evaluate.using(self._problem, evaluate.board, 1, stream=0)
+            try:
+                if (score := trial.one(self._problem.start)).ok:
+                    return score
+            except Stop:
+                pass
+        if self._ledger.first_failure:
+            raise nothing_works(self._problem, self._ledger.first_failure, self._ledger.used)
+        raise JobFailedError(evaluate.board.why_no_loss or "The budget allows no point. Raise it.")
+
+    def _shows_noise_only_now(self, best: Score, evaluate: Evaluate) -> bool:
+        """Check the best point against the cache and, if need be, against another seed."""
+        requests = evaluate.requests(best.parameters, evaluate.seeds[:1], verify=True)
+        if self._spec.model.stochastic is None and not self._problem.stochastic:
+            requests += evaluate.requests(best.parameters, seeds(self._spec.seed, FINAL_STREAM, 1))
+        served = self._ledger([[request] for request in requests]).groups
+        return len(served) == 2 and differ(served[0][0], served[1][0])
+
+    def _confirm(self, outcome: Outcome, evaluate: Evaluate) -> Outcome:
+        assert outcome.best is not None
+        timed_out = outcome.stop_reason == "budget_time"
+        budget = self._ledger.used if timed_out else self._spec.budget.runs
+        runs = int(min(runs_to_confirm(budget, len(evaluate.seeds)), self._ledger.left))
+        others = [s for s in evaluate.board.leaders if s.parameters != outcome.best.parameters]
+        return confirm(outcome, [outcome.best, *others], evaluate, runs)
+
+    def _document(self, outcome: Outcome, evaluate: Evaluate) -> Document:
+        best = outcome.best
+        fit: list[dict[str, Any]] = []
+        if best is not None and best.simulated is not None:
+            fit = self._problem.objective.fit_table(best.simulated)
+        settings = {"stochastic": self._problem.stochastic, "replications": len(evaluate.seeds)}
+        document: Document = strict(
+            {
+                "stop_reason": outcome.stop_reason,
+                "best": best.summary() if best else None,
+                "history": evaluate.board.history,
+                "fit": fit,
+                "inference": outcome.inference,
+                "details": settings | outcome.details,
+                "warnings": self._warnings + outcome.warnings + self._cautions(outcome, evaluate),
+            }
+        )
+        return document
+
+    def _cautions(self, outcome: Outcome, evaluate: Evaluate) -> list[str]:
+        problem, ledger, board = self._problem, self._ledger, evaluate.board
+        cautions = []
+        if ledger.first_failure:
+            request, failure = ledger.first_failure
+            cautions.append(
+                f"{len(ledger.failed):,} of {counted(ledger.used, 'run')} failed. The first, at "
+                f"{describe_request(problem, request)}: {failure.message}"
+            )
+        if board.why_no_loss:
+            points = counted(board.without_loss, "point")
+            cautions.append(f"{points} had no loss and ranked last. The first: {board.why_no_loss}")
+        if outcome.stop_reason in ("budget_runs", "budget_time") and not outcome.settled:
+            cautions.append(
+                f"The budget ran out after {counted(board.points, 'point')}, before the search "
+                "had settled, so a better fit may exist. Resume the job with more runs."
+            )
+        if not problem.stochastic and len(evaluate.seeds) > 1:
+            cautions.append("The model ignores its seed, so `replications` only repeats runs.")
+        if outcome.best:
+            cautions += [
+                f"{name} is at its bound ({outcome.best.parameters[name]:.6g}). A better fit may "
+                "lie beyond it."
+                for name in problem.space.on_bounds(outcome.best.x)
+            ]
+        return cautions

@@ -1,0 +1,84 @@
+"""A stochastic model's best point is partly luck, so the leaders run again on fresh seeds."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from calibrant_core.arrays import Floats
+from calibrant_core.errors import counted
+from calibrant_core.evaluation import Evaluate
+from calibrant_core.methods.base import Outcome
+from calibrant_core.objective import Objective
+from calibrant_core.runs import Run, seeds
+from calibrant_core.scores import LEADERS, Score
+
+FINAL_STREAM = "final"
+BUDGET_SHARE = 0.2
+_RUNS_A_LEADER, _FINAL_RUNS = 10, 30
+
+
+def runs_to_confirm(budget: int | None, replications: int) -> int:
+    wanted = LEADERS * max(_RUNS_A_LEADER, replications) + max(_FINAL_RUNS, replications)
+    return wanted if budget is None else min(wanted, max(2, int(BUDGET_SHARE * budget)))
+
+
+def confirm(outcome: Outcome, leaders: Sequence[Score], evaluate: Evaluate, runs: int) -> Outcome:
+    """Pick the winner on one set of fresh seeds, and measure it on another.
+
+    The seeds that pick a winner flatter it too, so they stay out of the reported loss.
+    """
+    objective, job_seed = evaluate.problem.objective, evaluate.problem.spec.seed
+    final_runs = min(runs, max(runs // 2, 8), max(_FINAL_RUNS, len(evaluate.seeds)))
+    leaders = leaders[: max((runs - final_runs) // 4, 1)]
+    winner = leaders[0]
+    if len(leaders) > 1:
+        heat = seeds(job_seed, "confirm", (runs - final_runs) // len(leaders))
+        served = evaluate.ledger([evaluate.requests(s.parameters, heat) for s in leaders]).groups
+        ranks = [_rank(objective, group) for group in served]
+        winner = leaders[ranks.index(min(ranks))]
+    else:
+        final_runs = max(runs, 1)
+    requests = evaluate.requests(winner.parameters, seeds(job_seed, FINAL_STREAM, final_runs))
+    final = [group[0] for group in evaluate.ledger([[request] for request in requests]).groups]
+    values = successful(final)
+    confirmed = measure(winner, values, objective) if len(values) else None
+    summary = {"leaders": len(leaders), "runs": len(values), "search_loss": winner.loss}
+    details = outcome.details | {"confirmation": summary}
+    warnings = list(outcome.warnings)
+    if confirmed is None or not confirmed.ok:
+        confirmed = winner
+        warnings.append(
+            "The best point could not be confirmed on fresh seeds, so its loss is that of the "
+            "search, and probably too low. Give the job more runs, or mend the failed ones."
+        )
+    elif failed := len(final) - len(values):
+        warnings.append(
+            f"At the best point, {counted(failed, 'run')} of {len(final)} on fresh seeds failed. "
+            "The loss and the fit come from the others."
+        )
+    return replace(outcome, best=confirmed, details=details, warnings=warnings)
+
+
+def successful(runs: Sequence[Run]) -> Floats:
+    """A row for each run that did not fail."""
+    return np.array([run.values for run in runs if run.values is not None])
+
+
+def _rank(objective: Objective, runs: Sequence[Run]) -> tuple[int, float]:
+    values = successful(runs)
+    return len(runs) - len(values), objective.loss(values.mean(axis=0)) if len(values) else math.inf
+
+
+def measure(point: Score, values: Floats, objective: Objective) -> Score:
+    """The loss of the mean of `values`, with its jackknife standard error."""
+    count, mean = len(values), values.mean(axis=0)
+    error = None
+    if count > 1:
+        without_one = np.array(
+            [objective.loss(mean + (mean - row) / (count - 1)) for row in values]
+        )
+        if np.isfinite(without_one).all():
+            error = float(math.sqrt(count - 1) * without_one.std())
+    return replace(point, loss=objective.loss(mean), simulated=mean, loss_se=error)

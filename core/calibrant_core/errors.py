@@ -1,0 +1,66 @@
+"""The errors that users see. Each is a sentence that says where, what, and what to do."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+from typing import Any
+
+
+class CalibrantError(Exception):
+    """Base of every error that Calibrant raises on purpose."""
+
+
+class InputError(CalibrantError):
+    """A job file, table, model output, setting or request cannot be used as it is."""
+
+    def __init__(self, problem: str, *, field: str | None = None, source: str | None = None):
+        super().__init__(problem)
+        self.problem = problem
+        self.field = field
+        self.source = source
+
+    def __str__(self) -> str:
+        where = ", ".join(part for part in (self.source, self.field) if part)
+        return f"{where}: {self.problem}" if where else self.problem
+
+
+class LimitError(InputError):
+    """Input is larger than a limit allows."""
+
+
+class NotFoundError(InputError):
+    """No job or bundle has this id."""
+
+
+class ConflictError(InputError):
+    """The request does not fit the state that the job is in."""
+
+
+class ServiceError(CalibrantError):
+    """The server, database or broker cannot be reached, or refuses us."""
+
+
+class JobFailedError(CalibrantError):
+    """The job ended without an answer. `result` holds what it has, where there is any."""
+
+    def __init__(self, message: str, result: dict[str, Any] | None = None):
+        super().__init__(message)
+        self.result = result
+
+
+def listing(names: Iterable[object], most: int = 12) -> str:
+    words = [str(name) for name in names]
+    rest = f" and {len(words) - most:,} more" if len(words) > most else ""
+    return (", ".join(words[:most]) or "none") + rest
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def suggestion(word: str, valid: Iterable[str]) -> str:
+    """The nearest valid word, or else all of them."""
+    by_folded = {name.casefold(): name for name in valid}
+    nearest = get_close_matches(word.casefold(), by_folded, n=1)
+    if nearest:
+        return f"Did you mean `{by_folded[nearest[0]]}`?"
+    return f"Choose from: {listing(by_folded.values(), most=20)}."

@@ -1,0 +1,168 @@
+"""Finds, in a run's outputs, the simulated value for each observed one."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from calibrant_core.arrays import Floats, Ints
+from calibrant_core.errors import counted, listing, suggestion
+from calibrant_core.keys import Key, describe, key_part
+from calibrant_core.outputs import Column, Outputs
+from calibrant_core.runs import FailureKind, UnusableOutputError
+from calibrant_core.targets import Series, Targets
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """Holds for every run with the same columns and the same index values."""
+
+    header: bytes
+    index_positions: Ints
+    index_values: bytes
+    positions: Ints
+
+    def fits(self, outputs: Outputs) -> bool:
+        return (
+            outputs.header == self.header
+            and outputs.numbers[self.index_positions].tobytes() == self.index_values
+        )
+
+
+class Join:
+    def __init__(self, targets: Targets):
+        self._targets = targets
+        self._plan: _Plan | None = None
+
+    def __call__(self, outputs: Outputs) -> Floats:
+        if self._plan is None or not self._plan.fits(outputs):
+            self._plan = self._make_plan(outputs)
+        return outputs.numbers[self._plan.positions]
+
+    def _make_plan(self, outputs: Outputs) -> _Plan:
+        positions = []
+        rows_by_index: dict[tuple[int, ...], dict[Key, int]] = {}
+        index_positions = [np.empty(0, np.intp)]
+        for series in self._targets.series:
+            table = find_table(outputs, series.output, series.spec.table, series.spec.index)
+            column = _numeric_column(table, series)
+            if not series.spec.index:
+                positions.append(column.offset + _rows_in_order(series, column))
+                continue
+            index = [_index_column(table, name, series, column) for name in series.spec.index]
+            if (shared := tuple(map(id, index))) not in rows_by_index:
+                rows_by_index[shared] = _rows_by_key(outputs, index)
+                index_positions += [c.offset + np.arange(c.length) for c in index if not c.words]
+            positions.append(column.offset + _joined_rows(series, rows_by_index[shared]))
+        watched = np.concatenate(index_positions)
+        values = outputs.numbers[watched].tobytes()
+        return _Plan(outputs.header, watched, values, np.concatenate(positions))
+
+
+def _wrong_form(message: str) -> UnusableOutputError:
+    return UnusableOutputError(FailureKind.FORM, message)
+
+
+def _wrong_rows(message: str) -> UnusableOutputError:
+    return UnusableOutputError(FailureKind.ROWS, message)
+
+
+def spelled(name: str, table: dict[str, Column]) -> str | None:
+    """`name` as the table spells it, whatever the letter case."""
+    if name in table:
+        return name
+    matches = [column for column in table if column.casefold() == name.casefold()]
+    return matches[0] if len(matches) == 1 else None
+
+
+def find_table(
+    outputs: Outputs, output: str, wanted: str | None, index: list[str]
+) -> dict[str, Column]:
+    """The table that holds `output`: the `wanted` one, or else the only one that can."""
+    tables = outputs.layout
+    if wanted is not None:
+        if wanted not in tables:
+            advice = suggestion(wanted, filter(None, tables))
+            raise _wrong_form(f"The model returns no table `{wanted}`. {advice}")
+        tables = {wanted: tables[wanted]}
+    holders = [name for name, table in tables.items() if spelled(output, table)]
+    if not holders:
+        advice = suggestion(output, (column for table in tables.values() for column in table))
+        raise _wrong_form(f"The targets need `{output}`, which the model does not return. {advice}")
+    holders = [n for n in holders if all(spelled(c, tables[n]) for c in index)] or holders
+    if len(holders) > 1 and "" not in holders:
+        raise _wrong_form(
+            f"The model returns `{output}` in the tables {listing(holders)}. "
+            "Give the target a `table`."
+        )
+    return tables[min(holders)]
+
+
+def _numeric_column(table: dict[str, Column], series: Series) -> Column:
+    column = table[spelled(series.output, table) or series.output]
+    if column.words is not None:
+        word = next((word for word in column.words if isinstance(word, str)), "")
+        raise _wrong_rows(f"The model's `{series.output}` holds text ({word!r}). Return numbers.")
+    return column
+
+
+def _rows_in_order(series: Series, column: Column) -> Ints:
+    if column.length != series.length:
+        raise _wrong_rows(
+            f"{series.source} has {counted(series.length, 'value')} of `{series.output}`, but the "
+            f"model returns {column.length:,}. Make them equally long, or join them by `index`."
+        )
+    return series.rows
+
+
+def _index_column(table: dict[str, Column], name: str, series: Series, values: Column) -> Column:
+    found = spelled(name, table)
+    if found is None:
+        raise _wrong_form(
+            f"{series.source} is joined by `{name}`, which the model does not return beside "
+            f"`{series.output}`. It returns: {listing(table)}. Return `{name}` too."
+        )
+    if table[found].length != values.length:
+        raise _wrong_rows(
+            f"The model returns {counted(values.length, 'value')} of `{series.output}` and "
+            f"{table[found].length:,} of its index `{name}`. Make them equally long."
+        )
+    return table[found]
+
+
+_REPEATED = -1
+
+
+def _rows_by_key(outputs: Outputs, index: list[Column]) -> dict[Key, int]:
+    cells = (c.words if c.words is not None else outputs.values(c).tolist() for c in index)
+    rows: dict[Key, int] = {}
+    for row, key in enumerate(zip(*(map(key_part, column) for column in cells), strict=True)):
+        rows[key] = _REPEATED if key in rows else row
+    return rows
+
+
+def _joined_rows(series: Series, rows: dict[Key, int]) -> Ints:
+    index = series.spec.index
+    for key in series.keys:
+        if key not in rows:
+            raise _wrong_rows(
+                f"{series.source} has {describe(index, key)}, {_gap(index, key, rows)}"
+            )
+        if rows[key] == _REPEATED:
+            raise _wrong_rows(
+                f"The model returns {describe(index, key)} more than once. Return one row for "
+                "each, or add to `index` the column that tells them apart."
+            )
+    return np.array([rows[key] for key in series.keys], np.intp)
+
+
+def _gap(index: list[str], key: Key, rows: dict[Key, int]) -> str:
+    numbers = [row[0] for row in rows if not isinstance(row[0], str)]
+    if numbers and not isinstance(key[0], str):
+        if key[0] > max(numbers):
+            edge = f"ends at {index[0]} {max(numbers)}. Run the model longer"
+            return f"but the model's output {edge}, or keep rows with `where`."
+        if key[0] < min(numbers):
+            edge = f"starts at {index[0]} {min(numbers)}. Start the model earlier"
+            return f"but the model's output {edge}, or keep rows with `where`."
+    has = listing(("/".join(map(str, row)) for row in rows), most=6)
+    return f"but the model's output does not. It has: {has}. Return it, or keep rows with `where`."

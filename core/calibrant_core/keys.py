@@ -1,0 +1,32 @@
+"""Index values in the one form in which data and model output are joined."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Sequence
+
+KeyPart = int | float | str
+Key = tuple[KeyPart, ...]
+NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?", re.ASCII)
+
+
+def key_part(value: object) -> KeyPart:
+    """2001, 2001.0 and "2001" are one key, and so are 0.3 and 0.1 + 0.2."""
+    if isinstance(value, str):
+        text = unicodedata.normalize("NFC", value.strip())
+        if text.casefold() in ("true", "false"):
+            return int(text.casefold() == "true")
+        if len(text) > 40 or not NUMBER.fullmatch(text):
+            return text
+        value = int(text) if text.lstrip("+-").isdigit() else float(text)
+    if isinstance(value, int):
+        return int(value)
+    if not isinstance(value, float) or not math.isfinite(value):
+        return str(value)
+    if not value.is_integer():
+        value = round(value, 12) if abs(value) < 1e-3 else float(f"{value:.12g}")
+    return int(value) if value.is_integer() else value
+
+
+def describe(index: Sequence[str], key: Key) -> str:
+    return ", ".join(f"{name} {part}" for name, part in zip(index, key, strict=True))

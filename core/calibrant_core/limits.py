@@ -1,0 +1,42 @@
+"""Size limits. Each is a setting, and a refusal names it."""
+
+import os
+from dataclasses import dataclass
+
+from calibrant_core.errors import InputError, LimitError
+
+MB = 1_000_000
+
+
+@dataclass(frozen=True)
+class Limit:
+    setting: str
+    default: int
+    unit: str
+
+    @property
+    def value(self) -> int:
+        text = os.environ.get(self.setting, "").strip()
+        if text and not (text.isascii() and text.isdigit()):
+            raise InputError(f"must be a whole number, and is {text!r}.", source=self.setting)
+        return int(text) if text else self.default
+
+    def refusal(self, what: str) -> LimitError:
+        return LimitError(
+            f"{what} is past the limit of {self.value:,} {self.unit}. "
+            f"Make it smaller, or raise {self.setting}."
+        )
+
+    def check(self, amount: int, what: str) -> None:
+        if amount > self.value:
+            raise self.refusal(what)
+
+
+JOB_BYTES = Limit("CALIBRANT_MAX_JOB_BYTES", MB, "bytes")
+JOB_DEPTH = Limit("CALIBRANT_MAX_JOB_DEPTH", 32, "levels")
+PARAMETERS = Limit("CALIBRANT_MAX_PARAMETERS", 1_000, "parameters")
+TARGET_VALUES = Limit("CALIBRANT_MAX_TARGET_VALUES", 1_000_000, "target values")
+BUNDLE_BYTES = Limit("CALIBRANT_MAX_BUNDLE_BYTES", 200 * MB, "bytes packed")
+UNPACKED_BYTES = Limit("CALIBRANT_MAX_UNPACKED_BYTES", 1_000 * MB, "bytes unpacked")
+BUNDLE_FILES = Limit("CALIBRANT_MAX_BUNDLE_FILES", 50_000, "files")
+OUTPUT_BYTES = Limit("CALIBRANT_MAX_OUTPUT_BYTES", 16 * MB, "bytes a run")

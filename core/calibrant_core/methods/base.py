@@ -1,0 +1,53 @@
+"""What every method takes and gives."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Generic, TypeVar
+
+from numpy.random import Generator
+
+from calibrant_core.errors import InputError
+from calibrant_core.evaluation import Evaluate
+from calibrant_core.problem import Problem
+from calibrant_core.schema import Section
+from calibrant_core.scores import Score
+
+
+@dataclass(frozen=True)
+class Outcome:
+    best: Score | None = None
+    """Left out, it is the best point that the method evaluated."""
+    stop_reason: str = "converged"
+    settled: bool = False
+    """The search had converged at least once when the budget ended it."""
+    final: bool = False
+    """The method has itself measured `best`, so it needs no confirmation."""
+    inference: dict[str, Any] | None = None
+    details: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+
+class Options(Section):
+    """A method's keys in the job file."""
+
+    def check(self, problem: Problem) -> None:
+        """Refuse, before any run, a problem that the method cannot handle."""
+        if not problem.space.size:
+            raise InputError(
+                "every parameter is fixed, so there is nothing to search. "
+                "Give one a `min` and `max`, or `choices`.",
+                field="parameters",
+            )
+
+    def typical_points(self, problem: Problem) -> int:
+        """A rough guess at how many points a search takes, when no budget ends it."""
+        return 150 * (problem.space.size + 1)
+
+
+OptionsT = TypeVar("OptionsT", bound=Options)
+
+
+@dataclass(frozen=True)
+class Method(Generic[OptionsT]):
+    options: type[OptionsT]
+    search: Callable[[Problem, Evaluate, Generator, OptionsT], Outcome]

@@ -1,0 +1,89 @@
+"""A genetic algorithm with truncation selection (Baqueiro)."""
+
+import math
+from typing import Annotated
+
+import numpy as np
+from numpy.random import Generator
+from pydantic import Field
+
+from calibrant_core.arrays import Floats
+from calibrant_core.evaluation import Evaluate
+from calibrant_core.ledger import Stop
+from calibrant_core.methods.base import Options, Outcome
+from calibrant_core.methods.hill_climb import beats
+from calibrant_core.methods.moves import hop
+from calibrant_core.problem import Problem
+from calibrant_core.schema import Count, Fraction
+from calibrant_core.scores import Score
+from calibrant_core.space import Space
+
+
+class Ga(Options):
+    """For rough losses with many minima, and for categories. Its batches suit a cluster."""
+
+    population: Annotated[Count, Field(ge=4, le=1_000_000)] = 50
+    generations: Count = 500
+    plateau: Count = 200
+    min_gain: Annotated[float, Field(ge=0)] = 1e-6
+    truncation: Fraction = 0.4
+    mutation: Annotated[float, Field(ge=0, le=1)] | None = None
+
+    def typical_points(self, problem: Problem) -> int:
+        return self.population * min(self.generations, self.plateau + 20 * problem.space.size)
+
+
+def ga(problem: Problem, evaluate: Evaluate, rng: Generator, options: Ga) -> Outcome:
+    space = problem.space
+    survivors = max(2, math.ceil(options.truncation * options.population))
+    founders = space.sample(options.population, rng)
+    founders[0] = problem.start
+    generations: list[dict[str, float]] = []
+    reason, stalled = "max_generations", 0
+    try:
+        population = sorted(evaluate(founders))
+        record = population[0]
+        generations.append(_summary(population))
+        while len(generations) < options.generations:
+            parents = _fittest(population, survivors)
+            children = _breed(space, np.array([parent.x for parent in parents]), options, rng)
+            population = sorted(parents + evaluate(children))  # the parents are the elite
+            generations.append(_summary(population))
+            stalled += 1
+            if beats(population[0], record, options.min_gain):
+                record, stalled = population[0], 0
+            if stalled >= options.plateau:
+                reason = "plateau"
+                break
+    except Stop as stop:
+        reason = stop.reason
+    return Outcome(stop_reason=reason, settled=stalled >= 10, details={"generations": generations})
+
+
+def _fittest(population: list[Score], count: int) -> list[Score]:
+    """The best distinct points; clones would crowd out the variety that crossover needs."""
+    distinct = list({score.x.tobytes(): score for score in population}.values())
+    return ([score for score in distinct if score.ok] or distinct)[:count]
+
+
+def _summary(population: list[Score]) -> dict[str, float]:
+    return {"best": population[0].loss, "median": population[len(population) // 2].loss}
+
+
+def _breed(space: Space, parents: Floats, options: Ga, rng: Generator) -> Floats:
+    shape = (options.population, space.size)
+    pairs = np.sort(rng.integers(len(parents), size=(2, options.population)), axis=0)
+    fitter, other = parents[pairs]
+    # Half the children blend gene by gene. The rest lie on the line through their parents,
+    # often beyond the fitter one, which is how a population follows a slanting valley.
+    on_line = rng.random((options.population, 1)) < 0.5
+    blend = np.where(on_line, rng.uniform(-1, 0.6, on_line.shape), rng.uniform(-0.5, 1.3, shape))
+    inherited = np.where(rng.random(shape) < 0.5, fitter, other)
+    children = np.where(space.categorical, inherited, fitter + blend * (other - fitter))
+
+    rate = min(0.25, 0.5 / space.size) if options.mutation is None else options.mutation
+    mutated = rng.random(shape) < rate
+    mutated[pairs[0] == pairs[1], rng.integers(space.size)] |= rate > 0
+    jolts = rng.normal(size=shape) * 10 ** rng.uniform(-2.5, -0.3, shape)
+    children = hop(space, children + jolts * (mutated & ~space.categorical), mutated, rng)
+    return space.repair(children, fitter)

@@ -1,0 +1,107 @@
+"""Random hill climbing with an adaptive step (Taymaz 1993, stage 2)."""
+
+from typing import Annotated
+
+import numpy as np
+from numpy.random import Generator
+from pydantic import Field
+
+from calibrant_core.arrays import Floats
+from calibrant_core.evaluation import Evaluate
+from calibrant_core.ledger import Stop
+from calibrant_core.methods.base import Options, Outcome
+from calibrant_core.methods.moves import hop
+from calibrant_core.problem import Problem
+from calibrant_core.schema import Count, Fraction, Whole
+from calibrant_core.scores import Score
+from calibrant_core.space import Space
+
+_HOP_CHANCE = 0.3
+
+
+class HillClimb(Options):
+    """For any loss and any kind of parameter, when the start is already a fair guess."""
+
+    batch: Annotated[Count, Field(le=100_000)] = 4
+    step: Annotated[float, Field(gt=0, le=1)] = 0.2
+    min_step: Fraction = 1e-4
+    failures: Count | None = None
+    successes: Count = 2
+    shrink: Fraction = 0.5
+    grow: Annotated[float, Field(ge=1)] = 2.0
+    min_gain: Annotated[float, Field(ge=0)] = 1e-4
+    restarts: Whole | None = None
+
+    def typical_points(self, problem: Problem) -> int:
+        budget = problem.spec.budget.runs if self.restarts is None else None
+        return budget or super().typical_points(problem) * (1 + (self.restarts or 0))
+
+
+class StepSize:
+    """The paper's μ. It shrinks after mf directions fail, and grows after ms moves succeed."""
+
+    def __init__(self, options: HillClimb, dimensions: int):
+        self.size = options.step
+        self._options = options
+        self._patience = options.failures or 8 + 2 * dimensions
+        self._failures = self._successes = 0
+
+    @property
+    def exhausted(self) -> bool:
+        return self.size < self._options.min_step
+
+    def record(self, improved: bool) -> None:
+        self._successes = self._successes + 1 if improved else 0
+        self._failures = 0 if improved else self._failures + self._options.batch
+        if self._successes >= self._options.successes:
+            self.size, self._successes = min(self.size * self._options.grow, 1), 0
+        if self._failures >= self._patience:
+            self.size, self._failures = self.size * self._options.shrink, 0
+
+
+def hill_climb(problem: Problem, evaluate: Evaluate, rng: Generator, options: HillClimb) -> Outcome:
+    budget = problem.spec.budget
+    restarts = options.restarts
+    if restarts is None and budget.runs is None and budget.time is None:
+        restarts = 0
+    peaks: list[Score] = []
+    reason = "converged"
+    try:
+        peaks.append(climb(problem.space, evaluate.one(problem.start), evaluate, rng, options))
+        while restarts is None or len(peaks) <= restarts:
+            start = min(evaluate(problem.space.sample(options.batch, rng)))
+            peaks.append(climb(problem.space, start, evaluate, rng, options))
+    except Stop as stop:
+        reason = stop.reason
+    details = {"climbs": [{"parameters": peak.parameters, "loss": peak.loss} for peak in peaks]}
+    return Outcome(stop_reason=reason, settled=bool(peaks), details=details)
+
+
+def climb(
+    space: Space, best: Score, evaluate: Evaluate, rng: Generator, options: HillClimb
+) -> Score:
+    step = StepSize(options, space.size)
+    while not step.exhausted:
+        challenger = min(evaluate(_around(space, best.x, step.size, options.batch, rng)))
+        improved = beats(challenger, best, options.min_gain)
+        best = challenger if improved else best
+        step.record(improved)
+    return best
+
+
+def beats(challenger: Score, holder: Score, min_gain: float) -> bool:
+    """The paper's loss < current / (1 + con), in a form that also suits negative losses."""
+    if not (challenger.ok and holder.ok):
+        return challenger.ok
+    return challenger.loss + min_gain * abs(challenger.loss) < holder.loss
+
+
+def _around(space: Space, x: Floats, radius: float, count: int, rng: Generator) -> Floats:
+    directions = rng.normal(size=(count, space.size)) * ~space.categorical
+    lengths = np.linalg.norm(directions, axis=1, keepdims=True)
+    xs = x + radius * directions / np.maximum(lengths, 1e-300)
+    if len(discrete := np.flatnonzero(~space.real)):
+        hopping = rng.random(count) < (_HOP_CHANCE if space.real.any() else 1)
+        chosen = np.arange(space.size) == rng.choice(discrete, count)[:, None]
+        xs = hop(space, xs, chosen & hopping[:, None], rng)
+    return space.repair(xs, x)

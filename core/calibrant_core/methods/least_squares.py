@@ -1,0 +1,156 @@
+"""Levenberg-Marquardt on the vector of residuals."""
+
+from functools import partial
+from typing import Annotated
+
+import numpy as np
+from numpy.random import Generator
+from pydantic import Field
+
+from calibrant_core.arrays import Floats, Mask
+from calibrant_core.errors import InputError
+from calibrant_core.evaluation import Evaluate
+from calibrant_core.ledger import Stop
+from calibrant_core.methods.base import Options, Outcome
+from calibrant_core.methods.differences import jacobian, magnitudes, residuals
+from calibrant_core.methods.hill_climb import beats
+from calibrant_core.methods.moves import neighbours
+from calibrant_core.methods.steps import damped_step
+from calibrant_core.problem import Problem
+from calibrant_core.schema import Count, Fraction, Whole
+from calibrant_core.scores import Score
+
+# Difference steps, coarse then fine. The coarse one survives a solver's or a file's rounding.
+# They are shares of a parameter's size for a deterministic model, and of its range otherwise.
+_SMOOTH_STEPS = (1e-4, 1e-7)
+_NOISY_STEPS = (0.08, 0.02, 0.005)
+_LONGEST_MOVE = 0.3
+
+
+class LeastSquares(Options):
+    """For a smooth model and a loss that is a sum of squares. It needs the fewest runs there."""
+
+    restarts: Annotated[Whole, Field(le=1000)] = 0
+    tolerance: Fraction = 1e-10
+    iterations: Count = 1000
+
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        if not problem.objective.sum_of_squares:
+            raise InputError(
+                f"`{problem.objective.loss_name}` is not a sum of squares, which least_squares "
+                "needs. Use the loss squared, relative or poisson, or the method auto.",
+                field="method",
+            )
+
+    def typical_points(self, problem: Problem) -> int:
+        return 15 * (problem.space.size + 1) * (1 + self.restarts)
+
+
+def least_squares(
+    problem: Problem, evaluate: Evaluate, rng: Generator, options: LeastSquares
+) -> Outcome:
+    def descent(x: Floats, own: Evaluate, own_rng: Generator) -> Descent:
+        return settle(own, own.one(x), own_rng, options)
+
+    starts = [problem.start, *problem.space.sample(options.restarts, rng)]
+    descents = sorted(evaluate.all_strands([partial(descent, x) for x in starts], rng))
+    return Outcome(
+        stop_reason="converged" if descents[0].converged else "max_iterations",
+        details={"minima": minima(descents)},
+    )
+
+
+def minima(descents: "list[Descent]") -> list[dict[str, object]]:
+    return [{"parameters": d.best.parameters, "loss": d.best.loss} for d in descents if d.best.ok]
+
+
+def settle(evaluate: Evaluate, start: Score, rng: Generator, options: LeastSquares) -> "Descent":
+    """Descend, then try each neighbouring integer and category with the reals fitted anew."""
+    space = evaluate.problem.space
+
+    def refit(x: Floats, own: Evaluate, _: Generator) -> Descent:
+        rough = options.model_copy(update={"tolerance": max(options.tolerance, 1e-4)})
+        return Descent(own, own.one(x), space.real, rough).run()
+
+    descent = Descent(evaluate, start, ~space.categorical, options).run()
+    while descent.best.ok and len(others := neighbours(space, descent.best.x)):
+        try:
+            challenger = min(evaluate.all_strands([partial(refit, x) for x in others], rng))
+        except Stop as stop:
+            if stop.reason != "no_new_points":
+                raise
+            break
+        if not beats(challenger.best, descent.best, options.tolerance):
+            break
+        descent = Descent(evaluate, challenger.best, ~space.categorical, options).run()
+    return descent
+
+
+class Descent:
+    """One run downhill from one start, moving the `free` parameters."""
+
+    def __init__(self, evaluate: Evaluate, start: Score, free: Mask, options: LeastSquares):
+        self.best = start
+        self.converged = False
+        self._evaluate = evaluate
+        self._space = evaluate.problem.space
+        self._noisy = evaluate.problem.stochastic
+        self._free = free
+        self._options = options
+        self._scales = np.zeros(self._space.size)
+        self._damping = 1e-3
+
+    def __lt__(self, other: "Descent") -> bool:
+        return self.best < other.best
+
+    def run(self) -> "Descent":
+        shares = list(_NOISY_STEPS if self._noisy else _SMOOTH_STEPS)
+        for _ in range(self._options.iterations):
+            if not (shares and self.best.ok and self.best.loss > 0 and self._free.any()):
+                self.converged = True
+                break
+            sizes = np.ones(self._space.size) if self._noisy else magnitudes(self._space, self.best)
+            steps = shares[0] * sizes
+            slopes = jacobian(self._evaluate, self.best, steps, self._free, central=self._noisy)
+            if not self._advance(slopes, steps / 10 if self._noisy else steps):
+                shares.pop(0)
+                self._damping = min(self._damping, 1e-6)
+        return self
+
+    def _advance(self, slopes: Floats, resolution: Floats) -> bool:
+        """Take one step downhill. False when these slopes have no more to give."""
+        with np.errstate(over="ignore"):
+            norms = np.linalg.norm(slopes, axis=0)
+        free = self._free & (norms > 0) & (norms < 1e150)
+        slopes = np.where(free, slopes, 0)
+        # Moré's scaling. Its memory fades, or a wild start would pin a parameter for good.
+        self._scales = np.maximum(self._scales / 2, np.where(free, norms, 0))
+        here, x = residuals(self._evaluate, self.best), self.best.x
+        floor = self._options.tolerance * self.best.loss
+        growth = 2.0
+        while self._damping < 1e16:
+            damping = np.sqrt(self._damping) * self._scales
+            move = damped_step(self._space, x, here, slopes, damping, free) - x
+            if np.abs(move[self._space.real]).max(initial=0) > _LONGEST_MOVE:
+                self._damping *= 2
+                continue
+            change = slopes @ move
+            predicted = -float(change @ (2 * here + change))
+            if predicted <= floor:
+                if (free & ~self._space.real).any():  # rounding may be what spoils the step
+                    free &= self._space.real
+                    continue
+                return False
+            challenger = self._evaluate.one(x + move)
+            gain = self.best.loss - challenger.loss
+            if gain > 0:
+                self.best = challenger
+                agreement = min(gain / predicted, 1)
+                self._damping = max(self._damping * max(0.1, 1 - (2 * agreement - 1) ** 3), 1e-24)
+                tiny = (np.abs(move) <= resolution * (1e-4 if agreement > 0.25 else 1)).all()
+                return gain > floor and not tiny
+            if (np.abs(move) <= resolution).all():
+                return False
+            self._damping, growth = self._damping * growth, growth * 2
+        return False

@@ -1,0 +1,155 @@
+"""Targets and a loss together: from a run's outputs to one number."""
+
+import math
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from calibrant_core.arrays import Floats, Ints, Mask
+from calibrant_core.errors import InputError
+from calibrant_core.joining import Join
+from calibrant_core.losses import LOSSES
+from calibrant_core.outputs import Outputs
+from calibrant_core.runs import FailureKind, UnusableOutputError
+from calibrant_core.spec import TargetSpec
+from calibrant_core.targets import Series, Targets
+
+_TRANSFORMS = {"log": np.log, "sqrt": np.sqrt}
+
+
+class Objective:
+    """A `simulated` vector has one raw model value for each observation, in the targets' order."""
+
+    def __init__(self, targets: Targets, loss: str):
+        self.targets = targets
+        self.loss_name = loss
+        self._loss = LOSSES[loss]
+        self._join = Join(targets)
+        series = targets.series
+        sizes = [len(each.observed) for each in series]
+        ends = np.cumsum(sizes)
+        parts = [slice(end - size, end) for end, size in zip(ends, sizes, strict=True)]
+        pairs = list(zip(series, parts, strict=True))
+        self._shares = [(part, _groups(s)) for s, part in pairs if s.spec.share is not None]
+        self._transforms = [(part, s.spec.transform) for s, part in pairs if s.spec.transform]
+        self.raw_observed: Floats = np.concatenate([each.observed for each in series])
+        self.weights: Floats = np.concatenate([each.weights for each in series])
+        self.roles = np.repeat([each.spec.role for each in series], sizes)
+        self.fitted: Mask = (self.roles == "fit") & (self.weights > 0)
+        self.observed = self.compared(self.raw_observed)
+        self._fitted_observed = self.observed[self.fitted]
+        self._fitted_weights = self.weights[self.fitted]
+        self._check_observed()
+
+    @classmethod
+    def minimizing(cls, output: str) -> "Objective":
+        spec = TargetSpec(values={output: 0})
+        series = Series(spec, "`minimize`", output, [], np.arange(1), 1, np.zeros(1), np.ones(1))
+        return cls(Targets([series], []), "minimize")
+
+    @property
+    def sum_of_squares(self) -> bool:
+        return self._loss.sum_of_squares
+
+    def cell(self, position: int) -> tuple[Series, int]:
+        return next(islice(self.targets.cells(), position, None))
+
+    def label(self, position: int) -> str:
+        series, at = self.cell(position)
+        return series.label(at)
+
+    def _check_observed(self) -> None:
+        if not self.fitted.any():
+            problem = "nothing is left to fit. Give a target `role: fit` and a weight above 0."
+            raise InputError(problem, field="targets")
+        self._refuse(~np.isfinite(self.observed), "and its share or transform does not exist")
+        if self.loss_name == "relative":
+            self._refuse(
+                self.fitted & (self.observed == 0), "and the `relative` loss divides by it"
+            )
+        if self.loss_name == "poisson":
+            self._refuse(self.fitted & (self.observed < 0), "and the `poisson` loss needs counts")
+
+    def _refuse(self, wrong: Mask, why: str) -> None:
+        if wrong.any():
+            series, at = self.cell(int(np.argmax(wrong)))
+            raise InputError(
+                f"{series.label(at)} is {series.observed[at]:g}, {why}. Leave that observation "
+                "out, or compare the values in another way.",
+                source=series.source,
+            )
+
+    def read(self, outputs: Outputs) -> Floats:
+        simulated = self._join(outputs)
+        finite = np.isfinite(simulated)
+        # A holdout must not steer the search, even by failing.
+        if not finite.all() and (wrong := ~finite & (self.roles != "holdout")).any():
+            at = int(np.argmax(wrong))
+            message = f"The model returned {simulated[at]} for {self.label(at)}."
+            raise UnusableOutputError(FailureKind.NOT_FINITE, message)
+        return simulated
+
+    def _as_shares(self, values: Floats) -> Floats:
+        values = values.copy()
+        with np.errstate(all="ignore"):
+            for part, groups in self._shares:
+                values[part] /= np.bincount(groups, values[part])[groups]
+        return values
+
+    def compared(self, values: Floats) -> Floats:
+        """Values on the scale on which they are compared: as shares, then transformed."""
+        if not (self._shares or self._transforms):
+            return values
+        values = self._as_shares(values)
+        with np.errstate(all="ignore"):
+            for part, name in self._transforms:
+                values[part] = _TRANSFORMS[name](values[part])
+        return values
+
+    def _errors(self, simulated: Floats) -> Floats:
+        return self._loss.error(self.compared(simulated)[self.fitted], self._fitted_observed)
+
+    def loss(self, simulated: Floats) -> float:
+        with np.errstate(all="ignore"):
+            loss = self._loss.total(self._errors(simulated), self._fitted_weights)
+        return loss if math.isfinite(loss) else math.inf
+
+    def residuals(self, simulated: Floats) -> Floats:
+        """The vector whose squares add up to the loss, for losses that are such a sum."""
+        with np.errstate(all="ignore"):
+            return np.asarray(np.sqrt(self._fitted_weights) * self._errors(simulated))
+
+    def why_no_loss(self, simulated: Floats) -> str:
+        with np.errstate(all="ignore"):
+            sizes = np.nan_to_num(np.abs(self._errors(simulated)), nan=np.inf)
+        at = int(np.flatnonzero(self.fitted)[np.argmax(sizes)])
+        return (
+            f"The model gave {simulated[at]:g} for {self.label(at)}, and the loss, share or "
+            "transform of that is not a finite number."
+        )
+
+    def fit_table(self, simulated: Floats) -> list[dict[str, Any]]:
+        if self.loss_name == "minimize":
+            return []
+        pairs = zip(self._as_shares(self.raw_observed), self._as_shares(simulated), strict=True)
+        return [
+            {
+                "output": series.output,
+                "key": series.key(at),
+                "observed": float(observed),
+                "simulated": float(value),
+                "role": series.spec.role,
+            }
+            for (series, at), (observed, value) in zip(self.targets.cells(), pairs, strict=True)
+        ]
+
+
+def _groups(series: Series) -> Ints:
+    """For each observation, the number of the group within which its share is taken."""
+    columns = [series.spec.index.index(name) for name in series.spec.share or []]
+    if not columns:
+        return np.zeros(len(series.observed), np.intp)
+    numbers: dict[tuple[Any, ...], int] = {}
+    groups = (tuple(key[column] for column in columns) for key in series.keys)
+    return np.array([numbers.setdefault(group, len(numbers)) for group in groups], np.intp)

@@ -1,0 +1,113 @@
+"""The seam between methods and whatever runs models: requests in, runs out."""
+
+import hashlib
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any, Protocol
+
+from calibrant_core.arrays import Floats
+from calibrant_core.outputs import Outputs
+
+MAIN_MODEL = "main"
+_canonical = json.JSONEncoder(sort_keys=True, separators=(",", ":"), allow_nan=False).encode
+
+
+class FailureKind(StrEnum):
+    LOAD = "load"  # the model cannot be imported
+    FORM = "form"  # its outputs lack a name, or are of a type that cannot be stored
+    ROWS = "rows"  # its outputs lack rows, perhaps only at this point
+    NOT_FINITE = "not_finite"
+    RAISED = "raised"
+    CRASHED = "crashed"
+    TIMEOUT = "timeout"
+    LOST = "lost"
+
+
+@dataclass(frozen=True, slots=True)
+class Failure:
+    kind: FailureKind
+    message: str
+    detail: str = ""
+    """The traceback, or else the tail of what the model printed."""
+    missing: str | None = None
+    """A file or module that the model looked for in vain."""
+
+
+class UnusableOutputError(Exception):
+    def __init__(self, kind: FailureKind, message: str):
+        super().__init__(message)
+        self.failure = Failure(kind, message)
+
+
+class Reader(Protocol):
+    """What a request wants from a run's outputs."""
+
+    def read(self, outputs: Outputs) -> Floats:
+        """Raises `UnusableOutputError` to make the run a failed one."""
+
+    def loss(self, simulated: Floats) -> float: ...
+
+
+def canonical_parameters(parameters: Mapping[str, Any]) -> str:
+    return _canonical(parameters)
+
+
+@dataclass(slots=True)
+class Request:
+    parameters: str
+    """Every parameter, free and fixed, as `canonical_parameters` writes them."""
+    seed: int
+    reader: Reader | None = None
+    model: str = MAIN_MODEL
+    verify: bool = False
+    """Execute the run even if it is stored, and compare."""
+    identity: bytes = field(init=False)
+
+    def __post_init__(self) -> None:
+        text = f"{self.model}\0{self.parameters}\0{self.seed}"
+        self.identity = hashlib.sha256(text.encode()).digest()
+
+
+@dataclass(frozen=True, slots=True)
+class Run:
+    """Holds one of: what the request's reader read, the outputs if it had none, or a failure."""
+
+    values: Floats | None = None
+    outputs: Outputs | None = None
+    failure: Failure | None = None
+
+
+def read_run(request: Request, stored: bytes) -> Run:
+    if request.reader is None:
+        return Run(outputs=Outputs(stored))
+    try:
+        return Run(request.reader.read(Outputs(stored)))
+    except UnusableOutputError as error:
+        return Run(failure=error.failure)
+
+
+@dataclass(frozen=True)
+class Batch:
+    requests: Sequence[Request]
+    numbers: Sequence[int]
+    """Each request's place among the job's distinct runs, from 1. A repeat keeps its number."""
+    digest: bytes | None = None
+    """Set while a replay must ask for the very same batch."""
+    deadline: float | None = None
+    """No run is started once the job has used this many seconds."""
+
+
+class Backend(Protocol):
+    def run(self, batch: Batch) -> list[Run]:
+        """The runs in request order; only the first ones if the deadline passes."""
+
+    def improved(self, best: Mapping[str, Any], history: Sequence[Mapping[str, Any]]) -> None:
+        """Hears of each new best point."""
+
+
+def seeds(job_seed: int, stream: int | str, count: int, first: int = 0) -> list[int]:
+    """The same stream gives the same seeds at every point: common random numbers."""
+    texts = (f"{job_seed}/{stream}/{at}".encode() for at in range(first, first + count))
+    return [1 + int.from_bytes(hashlib.sha256(text).digest()[:8]) % (2**31 - 1) for text in texts]

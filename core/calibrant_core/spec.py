@@ -1,0 +1,217 @@
+"""The job file's sections."""
+
+import re
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import ConfigDict, Field, field_validator, model_validator
+
+from calibrant_core import limits
+from calibrant_core.schema import Count, Duration, Names, Section, Whole
+
+LossName = Literal["squared", "absolute", "max", "relative", "poisson"]
+Role = Literal["fit", "holdout"]
+POOL_NAME = r"^[A-Za-z0-9_.-]{1,64}$"
+PICKLED_FUNCTION = "calibrant-function.pickle"
+
+
+class ModelSpec(Section):
+    python: str
+    timeout: Duration | None = None
+    stochastic: bool | None = None
+    files: Names | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _python_only(cls, given: Any) -> Any:
+        if isinstance(given, dict) and "command" in given:
+            raise ValueError(
+                "this release runs Python models only. Call your program from a Python "
+                "function, and name that: `python: model.py:simulate`."
+            )
+        return {"python": given} if isinstance(given, str) else given
+
+    @field_validator("python")
+    @classmethod
+    def _file_and_function(cls, entry: str) -> str:
+        entry = entry.strip().replace("\\", "/").removeprefix("./")
+        if entry != PICKLED_FUNCTION and not re.fullmatch(r".+\.py:[\w.]+", entry):
+            raise ValueError(f"name a file and a function, as in model.py:simulate, not {entry!r}.")
+        return entry
+
+    @property
+    def file(self) -> str:
+        return self.python.rpartition(":")[0] or self.python
+
+
+class ParameterSpec(Section):
+    min: float | None = None
+    max: float | None = None
+    start: Any = None
+    scale: Literal["linear", "log"] = "linear"
+    type: Literal["float", "real", "int", "integer"] = "float"
+    choices: Annotated[list[Any], Field(min_length=1)] | None = None
+    value: Any = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _is_a_mapping(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            raise ValueError(
+                "write {min: 0, max: 1} for a range, {choices: [a, b]} for a category, "
+                "or {value: 5} for a fixed value."
+            )
+        return given
+
+    @property
+    def fixed(self) -> bool:
+        return "value" in self.model_fields_set
+
+    @property
+    def integer(self) -> bool:
+        return self.type in ("int", "integer")
+
+    @model_validator(mode="after")
+    def _is_one_kind(self) -> Self:
+        if self.fixed:
+            self._allow_only("value")
+        elif self.choices is not None:
+            self._allow_only("choices", "start")
+            if len(set(map(repr, self.choices))) < len(self.choices):
+                raise ValueError("a choice is listed twice. List each once.")
+            if self.start is not None and self.start not in self.choices:
+                raise ValueError(f"start is {self.start!r}, which is not among the choices.")
+        else:
+            self._check_range()
+        return self
+
+    def _allow_only(self, *keys: str) -> None:
+        if others := sorted(self.model_fields_set - set(keys)):
+            raise ValueError(f"`{keys[0]}` and `{others[0]}` do not go together. Remove one.")
+
+    def _check_range(self) -> None:
+        low, high, start = self.min, self.max, self.start
+        if low is None or high is None:
+            raise ValueError("give both `min` and `max`, or `choices`, or a fixed `value`.")
+        if low == high:
+            raise ValueError(f"min and max are both {low:g}. To fix it, write {{value: {low:g}}}.")
+        if low > high:
+            raise ValueError(f"min ({low:g}) is above max ({high:g}). Swap them.")
+        if high - low > (2**50 if self.integer else 1e300):
+            raise ValueError("the range is too wide to search. Narrow it.")
+        if self.scale == "log" and low <= 0:
+            raise ValueError(f"a log scale needs min above 0, and min is {low:g}. Try min: 0.001.")
+        if start is not None:
+            if isinstance(start, bool) or not isinstance(start, int | float):
+                raise ValueError(f"start must be a number, and is {start!r}.")
+            if not low <= start <= high:
+                raise ValueError(f"start ({start}) lies outside {low:g} to {high:g}. Move it in.")
+        if self.integer and any(number % 1 for number in (low, high, start or 0)):
+            raise ValueError("an integer needs whole numbers for min, max and start.")
+
+
+class TargetSpec(Section):
+    file: str | None = None
+    values: Annotated[dict[str, Any], Field(min_length=1)] | None = None
+    index: Names = Field(default_factory=list)
+    columns: Annotated[dict[str, str], Field(min_length=1)] | None = None
+    where: dict[str, Any] = Field(default_factory=dict)
+    weight: Any = None
+    sd: Any = None
+    role: Role = "fit"
+    transform: Literal["log", "sqrt"] | None = None
+    share: Names | None = None
+    table: str | None = None
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
+
+    @field_validator("columns", mode="before")
+    @classmethod
+    def _columns_keep_their_names(cls, given: Any) -> Any:
+        names = [given] if isinstance(given, str) else given
+        return {str(name): str(name) for name in names} if isinstance(names, list) else given
+
+    @field_validator("share", mode="before")
+    @classmethod
+    def _share_of_the_whole(cls, given: Any) -> Any:
+        return ([] if given else None) if isinstance(given, bool) else given
+
+    @field_validator("weight", "sd")
+    @classmethod
+    def _number_or_column(cls, given: Any) -> Any:
+        for each in given.values() if isinstance(given, dict) else [given]:
+            if isinstance(each, bool) or not isinstance(each, int | float | str):
+                raise ValueError(f"must be a number or a column's name, and is {each!r}.")
+        return given
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if (self.file is None) == (self.values is None):
+            raise ValueError("give either `file` or `values`.")
+        if self.weight is not None and self.sd is not None:
+            raise ValueError("give `weight` or `sd`, not both: an sd means a weight of 1/sd².")
+        if strays := [name for name in self.share or [] if name not in self.index]:
+            raise ValueError(f"`share` groups by index columns. Add `{strays[0]}` to `index`.")
+        return self
+
+
+class MethodSpec(Section):
+    """A method's name. The other keys are its options, which the method validates."""
+
+    model_config = ConfigDict(extra="allow")
+    name: str = "auto"
+
+    @model_validator(mode="before")
+    @classmethod
+    def _name_alone(cls, given: Any) -> Any:
+        return {"name": given} if isinstance(given, str) else given
+
+
+class Budget(Section):
+    runs: Count | None = None
+    time: Duration | None = None
+    loss: float | None = None
+
+
+class JobSpec(Section):
+    name: Annotated[str, Field(min_length=1, max_length=200)] = "job"
+    model: ModelSpec
+    parameters: dict[str, ParameterSpec]
+    constraints: Names = Field(default_factory=list)
+    targets: list[TargetSpec] = Field(default_factory=list)
+    minimize: str | None = None
+    loss: LossName | None = None
+    replications: Annotated[Count, Field(le=100_000)] | None = None
+    method: MethodSpec = MethodSpec()
+    budget: Budget = Budget()
+    seed: Whole = 0
+    pool: Annotated[str, Field(pattern=POOL_NAME)] = "default"
+    cache: bool = True
+
+    @field_validator("name", mode="before")
+    @classmethod
+    def _a_year_is_a_name(cls, given: Any) -> Any:
+        return str(given) if type(given) is int else given
+
+    @field_validator("parameters", mode="before")
+    @classmethod
+    def _few_enough(cls, given: Any) -> Any:
+        if isinstance(given, dict):
+            limits.PARAMETERS.check(len(given), "the number of parameters")
+        return given
+
+    @field_validator("targets", mode="before")
+    @classmethod
+    def _one_target_needs_no_list(cls, given: Any) -> Any:
+        return [given] if isinstance(given, dict) else given
+
+    @model_validator(mode="after")
+    def _has_one_aim(self) -> Self:
+        if bool(self.targets) == (self.minimize is not None):
+            raise ValueError("give either `targets`, or `minimize` with an output's name.")
+        if self.minimize is not None and self.loss is not None:
+            raise ValueError("with `minimize` the model computes its own loss. Remove `loss`.")
+        return self
+
+    @property
+    def data_files(self) -> list[str]:
+        return list(dict.fromkeys(target.file for target in self.targets if target.file))

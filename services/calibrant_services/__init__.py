@@ -1,0 +1,1 @@
+"""The store, the evaluator and the coordinator."""

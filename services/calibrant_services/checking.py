@@ -1,0 +1,101 @@
+"""`calibrant check`: a trial of the job that stores nothing."""
+
+import math
+import statistics
+import threading
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from calibrant_core.archives import digest_of
+from calibrant_core.calibration import typical_runs
+from calibrant_core.documents import Document, strict
+from calibrant_core.evaluation import Evaluate
+from calibrant_core.ledger import Ledger
+from calibrant_core.runs import Batch, Request, Run
+from calibrant_core.scores import Leaderboard
+from calibrant_core.spec import Budget
+from calibrant_core.trial import differ, try_model
+from calibrant_services.attempt import provenance
+from calibrant_services.dispatcher import Dispatcher
+from calibrant_services.execution import Execution
+from calibrant_services.submission import CheckedJob
+from calibrant_workers.local_pool import LocalPool, available_cores
+
+_UNSEEDED = (
+    "The same seed gave different outputs, so results will not repeat and no run can be reused. "
+    "Make every generator from the seed, as in `np.random.default_rng(seed)`, and keep no state "
+    "between runs."
+)
+
+
+class _Unstored:
+    """A backend that remembers runs only in memory."""
+
+    def __init__(self, execution: Execution):
+        self.seconds: list[float] = []
+        self._execution = execution
+        self._runs: dict[bytes, Run] = {}
+
+    def run(self, batch: Batch) -> list[Run]:
+        new: list[Request] = [r for r in batch.requests if r.verify or r.identity not in self._runs]
+        for reports in self._execution.reports(new) if new else []:
+            for result in (result for report in reports for result in report.results):
+                request = new[result.position]
+                self._runs[request.identity] = self._execution.run_of(request, result)
+                self.seconds.append(result.seconds)
+        return [self._runs[request.identity] for request in batch.requests]
+
+    def improved(self, best: Mapping[str, Any], history: Sequence[Mapping[str, Any]]) -> None:
+        pass
+
+
+def check(job: CheckedJob) -> Document:
+    pool = LocalPool()
+    try:
+        dispatcher = Dispatcher(pool, lambda _: job.model_bundle)
+        bundle = digest_of(job.model_bundle)
+        backend = _Unstored(Execution(dispatcher, job.spec, bundle, threading.Event()))
+        ledger = Ledger(backend, Budget())
+        problem = try_model(job.problem, ledger, np.random.default_rng(job.spec.seed))
+        evaluate = Evaluate(problem, ledger, Leaderboard())
+        start = problem.space.decode(problem.start[None])[0]
+        (first,) = evaluate.runs(evaluate.requests(start, evaluate.seeds))
+        (again,) = evaluate.runs(evaluate.requests(start, evaluate.seeds, verify=True))
+    finally:
+        pool.close()
+    objective = problem.objective
+    warnings = [*objective.targets.notes, *[_UNSEEDED] * differ(first, again)]
+    if ledger.first_failure:
+        warnings.append(f"A trial run failed: {ledger.first_failure[1].message}")
+    values = np.full(len(objective.observed), np.nan) if first.values is None else first.values
+    targets = [
+        {"output": series.output, "key": series.key(at), "value": series.observed[at]}
+        | {"weight": series.weights[at], "role": series.spec.role, "trial": value}
+        for (series, at), value in zip(objective.targets.cells(), values, strict=True)
+    ]
+    seconds, runs, cores = (
+        statistics.median(backend.seconds),
+        typical_runs(problem),
+        available_cores(),
+    )
+    in_all = min(runs * seconds / cores, job.spec.budget.time or math.inf)
+    document: Document = strict(
+        {
+            "name": job.spec.name,
+            "method": job.spec.method.name,
+            "targets": [] if job.spec.minimize else targets,
+            "files": list(job.model_files),
+            "trial": {
+                "parameters": start,
+                "loss": objective.loss(values),
+                "seconds": seconds,
+                "stochastic": problem.stochastic,
+            },
+            "estimate": {"runs": runs, "seconds": in_all, "workers": cores},
+            "warnings": warnings,
+            "provenance": provenance(job.fingerprint, job.spec.seed),
+        }
+    )
+    return document

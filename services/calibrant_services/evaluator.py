@@ -1,0 +1,150 @@
+"""Answers a method's batches: from the cache where it can, and from the pool where it must."""
+
+import hashlib
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from calibrant_core.errors import InputError
+from calibrant_core.runs import Batch, FailureKind, Request, Run, read_run
+from calibrant_core.trial import differ
+from calibrant_services.cache_choice import dependency_names
+from calibrant_services.execution import Execution
+from calibrant_services.journal import Journal
+from calibrant_services.store import Store
+from calibrant_services.store.caches import Cache
+from calibrant_services.store.runs import StoredRun
+from calibrant_workers.messages import Report, Result
+
+_LOOKUP_BYTES = 32_000_000
+_SAYS_NOTHING = (FailureKind.TIMEOUT, FailureKind.LOST)
+
+
+class StaleCacheError(Exception):
+    """A stored run gave other outputs when it was executed again."""
+
+
+class _Wanted(NamedTuple):
+    number: int
+    key: bytes
+    request: Request
+
+
+class Evaluator:
+    def __init__(self, store: Store, journal: Journal, execution: Execution, cache: Cache):
+        self.cache = cache
+        self.highest_number = 0
+        self._store = store
+        self._journal = journal
+        self._execution = execution
+        self._key_prefix = cache.id.encode()
+        self._cache_verified = False
+        self._output_bytes = _LOOKUP_BYTES // 10
+
+    def improved(self, best: Mapping[str, Any], history: Sequence[Mapping[str, Any]]) -> None:
+        self._journal.improved(best, history)
+
+    def run(self, batch: Batch) -> list[Run]:
+        self._execution.check_halt()
+        self._journal.next_batch(batch.digest)
+        wanted = [
+            _Wanted(number, hashlib.sha256(self._key_prefix + request.identity).digest(), request)
+            for number, request in zip(batch.numbers, batch.requests, strict=True)
+        ]
+        runs: list[Run | None] = [None] * len(wanted)
+        missing: dict[bytes, list[int]] = {}
+        for at, stored in self._with_stored(wanted):
+            runs[at] = self._recall(wanted[at], stored)
+            if runs[at] is None:
+                missing.setdefault(wanted[at].key, []).append(at)
+        self._execute(wanted, list(missing.values()), runs, batch.deadline or math.inf)
+        self._journal.flush_if_due()
+        served = []
+        for number, run in zip(batch.numbers, runs, strict=True):
+            if run is None:
+                break
+            served.append(run)
+            self.highest_number = max(self.highest_number, number)
+        return served
+
+    def _with_stored(self, wanted: list[_Wanted]) -> Iterator[tuple[int, StoredRun | None]]:
+        """Look runs up in slices, so that large outputs are never all in memory."""
+        at = 0
+        while at < len(wanted):
+            some = wanted[at : at + max(1, _LOOKUP_BYTES // self._output_bytes)]
+            found = self._journal.lookup([each.key for each in some])
+            self._output_bytes = max((len(r.outputs) for r in found.values()), default=0) or 16_000
+            yield from ((at + n, found.get(each.key)) for n, each in enumerate(some))
+            at += len(some)
+
+    def _recall(self, wanted: _Wanted, stored: StoredRun | None) -> Run | None:
+        number, key, request = wanted
+        if failure := self._journal.failures.get(key):
+            run, seconds = Run(failure=failure), 0.0
+        elif stored is None:
+            return None
+        else:
+            run, seconds = read_run(request, stored.outputs), stored.seconds
+            doubted = request.verify or not self._cache_verified
+            if doubted and not self._journal.is_fresh(number, key):
+                self._verify(request, run, stored)
+                self._journal.place(number, key, request, run, seconds, cached=False)
+        if not self._journal.has(number, key):
+            self._journal.place(number, key, request, run, seconds, cached=True)
+        return run
+
+    def _verify(self, request: Request, recalled: Run, stored: StoredRun) -> None:
+        """Execute a stored run, since a model can change in ways that no fingerprint shows."""
+        self._cache_verified = True
+        for _ in range(2):  # one chance failure must not cost the whole cache
+            (result,) = (r for results in self._results([request]) for r in results)
+            run = self._execution.run_of(request, result)
+            if run.failure is None or run.failure == recalled.failure:
+                break
+        if run.failure and run.failure.kind == FailureKind.LOAD:
+            raise InputError(f"{run.failure.message}\n\n{run.failure.detail}".strip())
+        if run.failure and run.failure.kind in _SAYS_NOTHING:
+            return
+        if differ(run, recalled) if request.reader else result.outputs != stored.outputs:
+            raise StaleCacheError
+
+    def _execute(
+        self,
+        wanted: list[_Wanted],
+        missing: list[list[int]],
+        runs: list[Run | None],
+        deadline: float,
+    ) -> None:
+        if not missing or self._journal.seconds >= deadline:
+            return
+        for results in self._results([wanted[same[0]].request for same in missing], deadline):
+            for result in results:
+                first, *repeats = missing[result.position]
+                number, key, request = wanted[first]
+                runs[first] = run = self._execution.run_of(request, result)
+                if run.failure is None:
+                    stored = StoredRun(self.cache.id, result.seconds, result.outputs)
+                    self._journal.keep_outputs(key, stored)
+                self._journal.place(number, key, request, run, result.seconds, cached=False)
+                for at in repeats:
+                    runs[at] = run if run.failure else read_run(wanted[at].request, result.outputs)
+
+    def _results(
+        self, requests: list[Request], deadline: float = math.inf
+    ) -> Iterator[list[Result]]:
+        for reports in self._execution.reports(requests, lambda: self._journal.seconds >= deadline):
+            for report in reports:
+                self._learn_dependencies(report)
+                yield report.results
+            self._journal.flush_if_due(self._execution.note)
+
+    def _learn_dependencies(self, report: Report) -> None:
+        if report.dependencies.items() <= self.cache.dependencies.items():
+            return
+        self.cache = self._store.caches.learn(self.cache.id, report.dependencies, report.versions)
+        known = self.cache.dependencies
+        if changed := [name for name, state in report.dependencies.items() if known[name] != state]:
+            self._journal.warn(
+                f"The model loads {dependency_names(changed)}, which changed during the job or "
+                "differs between workers. The result may mix two models: run the job again."
+            )

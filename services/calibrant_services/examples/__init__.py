@@ -1,0 +1,32 @@
+"""The example job folders that `calibrant init` copies."""
+
+from pathlib import Path
+
+from calibrant_core.errors import InputError, listing, suggestion
+
+_FOLDER = Path(__file__).parent
+
+
+def example_names() -> list[str]:
+    return sorted(path.parent.name for path in _FOLDER.glob("*/job.yaml"))
+
+
+def copy_example(name: str, folder: Path) -> list[str]:
+    """Write the example into `folder`, over nothing that differs. Returns the files' names."""
+    if name not in example_names():
+        raise InputError(f"There is no example `{name}`. {suggestion(name, example_names())}")
+    files = {p.name: p.read_bytes() for p in sorted((_FOLDER / name).iterdir()) if p.is_file()}
+    try:
+        taken = [
+            n for n in files if (folder / n).exists() and (folder / n).read_bytes() != files[n]
+        ]
+        if taken:
+            raise InputError(
+                f"{folder} already has its own {listing(taken)}. Choose another folder."
+            )
+        folder.mkdir(parents=True, exist_ok=True)
+        for file_name, data in files.items():
+            (folder / file_name).write_bytes(data)
+    except OSError as error:
+        raise InputError(f"{folder} cannot be written: {error.strerror}. Choose another.") from None
+    return list(files)

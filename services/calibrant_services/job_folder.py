@@ -1,0 +1,131 @@
+"""Reads a job, and the files that it needs, from this machine's disk."""
+
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from calibrant_core import limits
+from calibrant_core.archives import File
+from calibrant_core.documents import Document, read_document
+from calibrant_core.errors import InputError, suggestion
+from calibrant_core.schema import validated
+from calibrant_core.spec import PICKLED_FUNCTION, JobSpec
+from calibrant_services.model_files import (
+    clean_glob,
+    file_holders,
+    is_environment,
+    is_hidden,
+    model_file_names,
+)
+from calibrant_services.settings import load_settings
+from calibrant_services.submission import Submission, errors_in
+
+_JOB_FILES = ("job.yaml", "job.yml", "job.json")
+
+
+def open_job(path: Path) -> tuple[Document, Path, str]:
+    """The document, folder and file name of a job file, or of a folder that holds job.yaml."""
+    path = path.expanduser()
+    if path.is_dir():
+        path = next((path / n for n in _JOB_FILES if (path / n).exists()), path / _JOB_FILES[0])
+    if not path.exists():
+        raise InputError(f"There is no job file {path}. `calibrant init` writes one to start from.")
+    document = read_document(_read(path, limits.JOB_BYTES.value + 1), path.name)
+    folder = Path(os.path.abspath(path.parent))
+    document.setdefault("name", (folder.name if path.name in _JOB_FILES else path.stem) or "job")
+    return document, folder, path.name
+
+
+def gather(
+    document: Document, folder: Path, source: str | None = None, function: bytes | None = None
+) -> Submission:
+    """Collect a job's files. Names in `document` are rewritten to those within the bundle."""
+    with errors_in(source):
+        spec = validated(JobSpec, document)
+        root = _settle_model_folder(document, spec, folder)
+        files = {} if function is None else {PICKLED_FUNCTION: File(function)}
+        for at, holder in enumerate(file_holders(document)):
+            path = _existing(folder, holder["file"])
+            inside = path.is_relative_to(root)
+            name = path.relative_to(root).as_posix() if inside else f"elsewhere/{at}/{path.name}"
+            holder["file"], files[name] = name, File(_read(path))
+        spec = validated(JobSpec, document)
+        only_function = function is not None and spec.model.files is None
+        paths = {} if only_function else dict(_walk(root, spec))
+        names = model_file_names(
+            spec, {*paths, *files}, lambda n: _read(paths[n]) if n in paths else b""
+        )
+        wanted = {name: paths[name] for name in names if name in paths}
+        sizes = {name: path.stat().st_size for name, path in wanted.items()}
+        if sum(sizes.values()) > limits.UNPACKED_BYTES.value:
+            largest = max(sizes, key=sizes.__getitem__)
+            raise _too_much(limits.UNPACKED_BYTES, f"{root}, whose largest file is {largest},")
+        files |= {n: File(_read(p), bool(p.stat().st_mode & 0o100)) for n, p in wanted.items()}
+    return Submission(document, files, source)
+
+
+def _too_much(limit: limits.Limit, what: str) -> InputError:
+    error = limit.refusal(f"the folder {what}")
+    error.problem += " `model.files` can list just what the model needs."
+    return error
+
+
+def _settle_model_folder(document: Document, spec: JobSpec, folder: Path) -> Path:
+    """The folder to take a snapshot of: the job's, or the model's own if it lies elsewhere."""
+    if spec.model.python == PICKLED_FUNCTION:
+        return folder
+    path = _existing(folder, spec.model.file)
+    root = folder if path.is_relative_to(folder) else path.parent
+    entry = f"{path.relative_to(root).as_posix()}:{spec.model.python.rpartition(':')[2]}"
+    model = document["model"]
+    document["model"] = (model if isinstance(model, dict) else {}) | {"python": entry}
+    return root
+
+
+def _existing(folder: Path, name: str) -> Path:
+    path = Path(os.path.abspath(folder / os.path.expanduser(name.replace("\\", "/"))))
+    if not os.path.isfile(path):
+        alike = []
+        with suppress(OSError):
+            alike = [p.name for p in path.parent.iterdir() if p.suffix == path.suffix]
+        advice = suggestion(path.name, alike) if alike else "Paths start at the job file's folder."
+        raise InputError(f"there is no file {name} in {folder}. {advice}")
+    return path
+
+
+def _read(path: Path, most: int | None = None) -> bytes:
+    try:
+        if most is None:
+            limits.UNPACKED_BYTES.check(path.stat().st_size, path.name)
+        with path.open("rb") as file:
+            return file.read(most)
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+
+
+def _walk(root: Path, spec: JobSpec) -> Iterator[tuple[str, Path]]:
+    globs = [clean_glob(glob) for glob in spec.model.files or ["**"]]
+    hidden_wanted = any(map(is_hidden, globs))
+    settings = load_settings()
+    database = os.path.realpath(settings.store_url.removeprefix("sqlite:///"))
+    own_output = set()
+    for stream in (1, 2):  # as in `calibrant run . > log.txt`
+        with suppress(OSError):
+            own_output.add(os.fstat(stream)[1:3])
+    count = 0
+    for top, folders, names in os.walk(root, followlinks=True):
+        here = Path(top)
+        loops = here.is_symlink() and here.parent.resolve().is_relative_to(here.resolve())
+        if here != root and (loops or is_environment([*folders, *names])):
+            folders.clear()
+            continue
+        folders[:] = [name for name in folders if hidden_wanted or not is_hidden(name)]
+        if (count := count + len(names)) > limits.BUNDLE_FILES.value * (
+            4 if spec.model.files else 1
+        ):
+            raise _too_much(limits.BUNDLE_FILES, str(root))
+        for path in (here / name for name in names):
+            ours = os.path.realpath(path).startswith(database)
+            if path.is_file() and not ours and path.stat()[1:3] not in own_output:
+                yield path.relative_to(root).as_posix(), path

@@ -1,0 +1,49 @@
+"""Runs a job on this machine, in the foreground, with no server."""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+from calibrant_core.documents import Document
+from calibrant_core.errors import ConflictError
+from calibrant_services.coordinator import Coordinator
+from calibrant_services.service import JobService
+from calibrant_services.settings import Settings
+from calibrant_services.store.jobs import ACTIVE
+from calibrant_services.submission import CheckedJob
+from calibrant_services.views import status_view
+from calibrant_workers.local_pool import LocalPool
+
+_POLL_SECONDS = 0.2
+
+
+def begin(service: JobService, job: CheckedJob) -> Document:
+    """Queue the job, or take up the very same one if it was interrupted."""
+    service.store.leases.mark_interrupted()
+    if earlier := service.store.jobs.interrupted(job.identity):
+        with suppress(ConflictError):  # another command was quicker
+            return service.resume(earlier, attached=True)
+    return service.submit(job, attached=True)
+
+
+def carry_out(
+    service: JobService,
+    settings: Settings,
+    job_id: str,
+    workers: int | None,
+    progress: Callable[[Document], None] = lambda _: None,
+) -> Document:
+    """The result of a queued, attached job. An interruption leaves the job ready to resume."""
+    store = service.store
+    try:
+        with Coordinator(store, LocalPool(workers), settings, only=job_id) as coordinator:
+            while (status := status_view(store.jobs.get(job_id)))["status"] in ACTIVE:
+                progress(status)
+                if coordinator.trouble:
+                    raise coordinator.trouble
+                if coordinator.job_ended.wait(_POLL_SECONDS):
+                    coordinator.job_ended.clear()
+    except BaseException:
+        with suppress(ConflictError):
+            store.jobs.cancel(job_id, "interrupted")
+        raise
+    return service.result(job_id)

@@ -1,0 +1,117 @@
+"""Which of a folder's files belong to the model, and so to its fingerprint."""
+
+import json
+import posixpath
+import re
+from collections.abc import Callable, Collection
+from contextlib import suppress
+
+from calibrant_core.documents import Document, read_document
+from calibrant_core.errors import InputError, suggestion
+from calibrant_core.spec import PICKLED_FUNCTION, JobSpec
+
+OUT_FILES = ("result.json", "runs.csv", "fit.csv", "report.html")
+_NOT_CODE = (".md", ".markdown", ".ipynb")
+_LEFTOVERS = (".pyc", "~", "nohup.out", "Thumbs.db", "desktop.ini")
+_ENVIRONMENT_MARKS = ("pyvenv.cfg", "conda-meta")
+
+Read = Callable[[str], bytes]
+
+
+def is_hidden(name: str) -> bool:
+    return any(part.startswith(".") or part == "__pycache__" for part in name.split("/"))
+
+
+def is_environment(entries: Collection[str]) -> bool:
+    return any(mark in entries for mark in _ENVIRONMENT_MARKS)
+
+
+def model_file_names(spec: JobSpec, names: Collection[str], read: Read) -> list[str]:
+    entry = spec.model.file
+    if entry not in names:
+        advice = suggestion(entry, [n for n in names if n.endswith(".py")] or ["none found"])
+        raise InputError(f"there is no file {entry} in the job's folder. {advice}", field="model")
+    if spec.model.files is None and entry == PICKLED_FUNCTION:
+        return [entry]
+    clutter, targets = _clutter_and_targets(names, read)
+    if spec.model.files is None:
+        left_out = clutter | targets | set(spec.data_files)
+        chosen = {n for n in names if n not in left_out and not n.lower().endswith(_NOT_CODE)}
+    else:
+        chosen = {n for glob in spec.model.files for n in _matches(glob, names, clutter)}
+    return sorted(chosen | {entry})
+
+
+def clean_glob(glob: str) -> str:
+    clean = posixpath.normpath(glob.replace("\\", "/"))
+    if clean.startswith("/") or ".." in clean.split("/"):
+        problem = f"{glob} lies outside the model's folder. Move it in, or link to it from there."
+        raise InputError(problem, field="model.files")
+    return "**" if clean == "." else clean
+
+
+def _matches(glob: str, names: Collection[str], clutter: set[str]) -> list[str]:
+    glob = clean_glob(glob)
+    if glob in names:
+        return [glob]
+    wildcards = {"**/": "(?:.*/)?", "**": ".*", "*": "[^/]*", "?": "[^/]"}
+    parts = re.split(r"(\*\*/|\*\*|\*|\?)", re.sub(r"\*{3,}|(?:\*\*/)+\*\*", "**", glob))
+    pattern = re.compile("".join(wildcards.get(p) or re.escape(p) for p in parts) + "(?:/.*)?")
+    found = [n for n in names if pattern.fullmatch(n) and (is_hidden(glob) or n not in clutter)]
+    if not found:
+        raise InputError(f"no file matches {glob}. Correct or remove it.", field="model.files")
+    return found
+
+
+def _clutter_and_targets(names: Collection[str], read: Read) -> tuple[set[str], set[str]]:
+    """Files that no wildcard takes, and the target files of every job file among the names."""
+    marks = [name for name in names if posixpath.basename(name) in _ENVIRONMENT_MARKS]
+    environments = tuple(posixpath.dirname(mark) + "/" for mark in marks)
+    clutter = {
+        name
+        for name in names
+        if is_hidden(name) or name.endswith(_LEFTOVERS) or name.startswith(environments)
+    }
+    targets: set[str] = set()
+    for name in names:
+        if name in clutter or not name.endswith((".yaml", ".yml", ".json")):
+            continue
+        folder, data = posixpath.dirname(name), read(name)
+        if name.endswith(".json") and _is_saved_result(data):
+            clutter.add(name)
+            if data and posixpath.basename(name) == OUT_FILES[0]:
+                clutter |= {posixpath.join(folder, out) for out in OUT_FILES}
+        elif job := _as_job_file(name, data):
+            clutter.add(name)
+            targets |= {posixpath.normpath(posixpath.join(folder, f)) for f in _target_files(job)}
+    return clutter, targets
+
+
+def _is_saved_result(data: bytes) -> bool:
+    if not data.strip():  # the shell has made it, for the result of this very command
+        return True
+    if b'"stop_reason"' in data or b'"provenance"' in data:
+        with suppress(ValueError, TypeError, RecursionError):
+            keys = set(json.loads(data))
+            return {"id", "status", "runs"} <= keys or {"trial", "provenance"} <= keys
+    return False
+
+
+def _as_job_file(name: str, data: bytes) -> Document | None:
+    if b"parameters" in data.replace(b"\0", b""):
+        with suppress(InputError):
+            job = read_document(data, name)
+            if {"model", "parameters"} <= job.keys() and job.keys() & {"targets", "minimize"}:
+                return job
+    return None
+
+
+def _target_files(job: Document) -> list[str]:
+    return [holder["file"].replace("\\", "/") for holder in file_holders(job)]
+
+
+def file_holders(job: Document) -> list[Document]:
+    """The parts of a job file that name a data file under `file`."""
+    targets = job.get("targets")
+    parts = targets if isinstance(targets, list) else [targets]
+    return [part for part in parts if isinstance(part, dict) and isinstance(part.get("file"), str)]

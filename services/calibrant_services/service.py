@@ -1,0 +1,93 @@
+"""What users can do with jobs. The REST API and the local commands both come here."""
+
+import time
+from collections.abc import Callable, Iterator
+
+from calibrant_core.documents import Document
+from calibrant_core.errors import ConflictError
+from calibrant_services import views
+from calibrant_services.store import Store
+from calibrant_services.store.jobs import ACTIVE
+from calibrant_services.submission import CheckedJob
+
+
+class JobService:
+    def __init__(self, store: Store, changed: Callable[[], None] = lambda: None):
+        self.store = store
+        self._changed = changed
+
+    def submit(
+        self, job: CheckedJob, attached: bool = False, idempotency_key: str | None = None
+    ) -> Document:
+        self.store.bundles.put(job.model_bundle)
+        self.store.bundles.put(job.data_bundle)
+        fields = job.row() | {"attached": attached, "idempotency_key": idempotency_key}
+        job_id = self.store.jobs.add(fields)
+        return self._after_change(job_id)
+
+    def _after_change(self, job_id: str) -> Document:
+        status = self.status(job_id)
+        self._changed()
+        return status
+
+    def status(self, job_id: str) -> Document:
+        job = self.store.jobs.get(job_id)
+        if job["attached"] and job["status"] in ACTIVE:
+            self.store.leases.mark_interrupted()
+            job = self.store.jobs.get(job_id)
+        return views.status_view(job)
+
+    def events(self, job_id: str) -> Iterator[Document]:
+        """The job's status, a few times a second, until it ends."""
+        while (status := self.status(job_id))["status"] in ACTIVE:
+            yield status
+            time.sleep(0.2)
+        yield status
+
+    def jobs(self, limit: int = 50, offset: int = 0, status: str | None = None) -> Document:
+        self.store.leases.mark_interrupted()
+        jobs, total = self.store.jobs.page(limit, offset, status)
+        items = [views.status_view(job) for job in jobs]
+        return {"items": items, "total": total, "limit": limit, "offset": offset}
+
+    def result(self, job_id: str) -> Document:
+        self.status(job_id)
+        job = self.store.jobs.get(job_id, whole=True)
+        if job["status"] in ACTIVE:
+            raise ConflictError(
+                f"Job {job_id} is still {job['status']}, so it has no result yet. "
+                f"`calibrant watch {job_id}` waits for it."
+            )
+        return views.result_view(job)
+
+    def runs(self, job_id: str, limit: int = 100, after: int = 0, failed: bool = False) -> Document:
+        counters = self.status(job_id)["runs"]
+        rows = self.store.runs.page(job_id, after, limit + 1, failed=failed)
+        return {
+            "items": [views.run_view(row) for row in rows[:limit]],
+            "total": counters["failed" if failed else "requested"],
+            "next": rows[limit - 1]["number"] if len(rows) > limit else None,
+        }
+
+    def runs_csv(self, job_id: str) -> Iterator[str]:
+        job = self.store.jobs.get(job_id, whole=True)
+        return views.runs_csv(job, map(views.run_view, self.store.runs.each(job_id)))
+
+    def cancel(self, job_id: str) -> Document:
+        self.store.jobs.cancel(job_id)
+        return self._after_change(job_id)
+
+    def resume(
+        self,
+        job_id: str,
+        runs: int | None = None,
+        retry_failed: bool = False,
+        attached: bool = False,
+    ) -> Document:
+        self.status(job_id)
+        self.store.jobs.resume(job_id, attached, runs, retry_failed)
+        return self._after_change(job_id)
+
+    def delete(self, job_id: str) -> None:
+        self.status(job_id)
+        self.store.jobs.delete(job_id)

@@ -1,0 +1,106 @@
+"""Runs: their outputs, which jobs share, and each job's own record of them."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import sqlalchemy as sa
+
+from calibrant_services.store.database import Database
+from calibrant_services.store.leases import Lease, LeaseLostError
+from calibrant_services.store.schema import batches, job_runs, runs
+
+_KEYS_A_QUERY = 900
+_ROWS_A_PAGE = 5000
+
+
+class StoredRun(NamedTuple):
+    cache_id: str
+    seconds: float
+    outputs: bytes
+
+
+@dataclass
+class Entries:
+    """What a job has to write, all in one transaction."""
+
+    outputs: dict[bytes, StoredRun] = field(default_factory=dict)
+    runs: dict[int, dict[str, Any]] = field(default_factory=dict)
+    digests: dict[int, bytes] = field(default_factory=dict)
+    job: dict[str, Any] = field(default_factory=dict)
+
+
+class Runs:
+    def __init__(self, database: Database):
+        self._database = database
+        self._add_outputs = database.insert(runs).on_conflict_do_nothing()
+        self._add_digests = database.insert(batches).on_conflict_do_nothing()
+        insert = database.insert(job_runs)
+        replaced = {c.name: insert.excluded[c.name] for c in job_runs.c if not c.primary_key}
+        self._place = insert.on_conflict_do_update(
+            index_elements=job_runs.primary_key, set_=replaced
+        )
+        self._lookup = sa.select(runs).where(runs.c.key.in_(sa.bindparam("keys", expanding=True)))
+
+    def lookup(self, keys: Sequence[bytes]) -> dict[bytes, StoredRun]:
+        found: dict[bytes, StoredRun] = {}
+        if keys:
+            with self._database.reading() as connection:
+                for at in range(0, len(keys), _KEYS_A_QUERY):
+                    rows = connection.execute(self._lookup, {"keys": keys[at : at + _KEYS_A_QUERY]})
+                    found |= {key: StoredRun(*rest) for key, *rest in rows}
+        return found
+
+    def write(self, lease: Lease, entries: Entries) -> None:
+        """Outputs are kept even when the lease is lost: they are right whoever holds the job."""
+        job = {"job_id": lease.job_id}
+        lost = None
+        with self._database.writing() as connection:
+            if entries.outputs:  # in key order, so that two jobs cannot deadlock
+                rows = [{"key": k, **run._asdict()} for k, run in sorted(entries.outputs.items())]
+                connection.execute(self._add_outputs, rows)
+            try:
+                lease.write(connection, entries.job)
+            except LeaseLostError as error:
+                lost = error
+            if entries.runs and not lost:
+                rows = [job | {"number": number} | run for number, run in entries.runs.items()]
+                connection.execute(self._place, rows)
+            if entries.digests and not lost:
+                rows = [job | {"number": n, "digest": d} for n, d in entries.digests.items()]
+                connection.execute(self._add_digests, rows)
+        if lost:
+            raise lost
+
+    def forget(self, lease: Lease, runs_after: int, digests: bool, job: Mapping[str, Any]) -> None:
+        """Drop the end of a job's record, which its search no longer leads to."""
+        with self._database.writing() as connection:
+            lease.write(connection, job)
+            later = (job_runs.c.job_id == lease.job_id, job_runs.c.number > runs_after)
+            connection.execute(sa.delete(job_runs).where(*later))
+            if digests:
+                connection.execute(sa.delete(batches).where(batches.c.job_id == lease.job_id))
+
+    def digests(self, job_id: str) -> dict[int, bytes]:
+        query = sa.select(batches.c.number, batches.c.digest).where(batches.c.job_id == job_id)
+        with self._database.reading() as connection:
+            return {number: digest for number, digest in connection.execute(query)}  # noqa: C416
+
+    def page(
+        self, job_id: str, after: int, limit: int, columns: Sequence[str] = (), failed: bool = False
+    ) -> list[Mapping[Any, Any]]:
+        """The job's runs whose numbers follow `after`."""
+        query = sa.select(*(job_runs.c[name] for name in columns or job_runs.c.keys()))
+        query = query.where(job_runs.c.job_id == job_id, job_runs.c.number > after)
+        if failed:
+            query = query.where(job_runs.c.failure.is_not(None))
+        with self._database.reading() as connection:
+            return list(
+                connection.execute(query.order_by(job_runs.c.number).limit(limit)).mappings()
+            )
+
+    def each(self, job_id: str, columns: Sequence[str] = ()) -> Iterator[Mapping[Any, Any]]:
+        after = 0
+        while rows := self.page(job_id, after, _ROWS_A_PAGE, columns):
+            yield from rows
+            after = rows[-1]["number"]

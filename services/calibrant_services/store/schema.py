@@ -1,0 +1,124 @@
+"""The tables. A change here needs a revision in `calibrant_migrations`."""
+
+import json
+from typing import Any
+
+from sqlalchemy import (
+    BigInteger,
+    Boolean,
+    Column,
+    Dialect,
+    Double,
+    Integer,
+    LargeBinary,
+    MetaData,
+    Table,
+    Text,
+    TypeDecorator,
+)
+
+
+class Json(TypeDecorator[Any]):
+    """JSON as text, because Postgres's jsonb reorders keys and refuses NUL."""
+
+    impl = Text
+    cache_ok = True
+
+    def process_bind_param(self, value: Any, dialect: Dialect) -> str | None:
+        return None if value is None else json.dumps(value, allow_nan=False)
+
+    def process_result_value(self, value: str | None, dialect: Dialect) -> Any:
+        return None if value is None else json.loads(value)
+
+
+metadata = MetaData()
+
+bundles = Table(
+    "bundles",
+    metadata,
+    Column("digest", Text, primary_key=True),
+    Column("created", Double, nullable=False),
+    Column("data", LargeBinary, nullable=False),
+)
+
+jobs = Table(
+    "jobs",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("name", Text, nullable=False),
+    Column("status", Text, nullable=False, index=True),
+    Column("method", Text, nullable=False),
+    Column("pool", Text, nullable=False),
+    Column("identity", Text, nullable=False),  # equal for jobs with the same spec and files
+    Column("fingerprint", Text, nullable=False),
+    Column("model_bundle", Text, nullable=False),
+    Column("data_bundle", Text, nullable=False),
+    Column("attached", Boolean, nullable=False),  # run by its own command, not by a server
+    Column("idempotency_key", Text, index=True, unique=True),
+    Column("created", Double, nullable=False, index=True),
+    Column("started", Double),
+    Column("finished", Double),
+    Column("lease_until", Double),
+    Column("seconds", Double, nullable=False, default=0),
+    Column("lease_owner", Text),
+    Column("lease_epoch", BigInteger, nullable=False, default=0),
+    Column("executed", BigInteger, nullable=False, default=0),
+    Column("cached", BigInteger, nullable=False, default=0),
+    Column("failed", BigInteger, nullable=False, default=0),
+    Column("budget_runs", BigInteger),
+    Column("stop_reason", Text),
+    Column("note", Text),
+    Column("best", Json),
+    Column("error", Json),
+    Column("spec", Json, nullable=False),
+    Column("state", Json, nullable=False, default=dict),
+    Column("history", Json, nullable=False, default=list),
+    Column("findings", Json),
+)
+
+# One model in one state of the outside files and libraries that it loads.
+caches = Table(
+    "caches",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("fingerprint", Text, nullable=False, index=True),
+    Column("shared", Boolean, nullable=False),
+    Column("created", Double, nullable=False),
+    Column("dependencies", Json, nullable=False),
+    Column("versions", Json, nullable=False),
+)
+
+# The outputs of successful runs, for every job to use.
+runs = Table(
+    "runs",
+    metadata,
+    Column("key", LargeBinary, primary_key=True),
+    Column("cache_id", Text, nullable=False),
+    Column("seconds", Double, nullable=False),
+    Column("outputs", LargeBinary, nullable=False),
+)
+
+# Each job's runs in the order in which it asked for them, failed ones included.
+job_runs = Table(
+    "job_runs",
+    metadata,
+    Column("job_id", Text, primary_key=True),
+    Column("number", BigInteger, primary_key=True),
+    Column("key", LargeBinary, nullable=False),
+    Column("model", Text, nullable=False),
+    Column("parameters", Text, nullable=False),
+    Column("seed", Integer, nullable=False),
+    Column("cached", Boolean, nullable=False),
+    Column("seconds", Double, nullable=False),
+    Column("loss", Double),
+    Column("failure", Json),
+)
+
+# What a replay must ask for again.
+batches = Table(
+    "batches",
+    metadata,
+    Column("job_id", Text, primary_key=True),
+    Column("number", BigInteger, primary_key=True),
+    Column("digest", LargeBinary, nullable=False),
+)

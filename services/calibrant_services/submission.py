@@ -1,0 +1,92 @@
+"""A job as it is handed in, checked as far as is possible without running its model."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from calibrant_core.archives import Files, digest_of, pack, safe_name
+from calibrant_core.documents import Document
+from calibrant_core.errors import InputError, suggestion
+from calibrant_core.methods import chosen_method
+from calibrant_core.problem import Problem, load_problem
+from calibrant_core.schema import validated
+from calibrant_core.spec import JobSpec
+from calibrant_services.model_files import file_holders, model_file_names
+
+
+@dataclass(frozen=True)
+class Submission:
+    document: Document
+    files: Files
+    source: str | None = None
+    """The job file's name, for messages."""
+
+
+@contextmanager
+def errors_in(source: str | None) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        error.source = error.source or source
+        raise
+
+
+def problem_of(document: Document, files: Files) -> Problem:
+    def read(name: str) -> bytes:
+        if name not in files:
+            advice = suggestion(name, files) if files else ""
+            raise InputError(f"there is no file {name} among the job's. {advice}", field="targets")
+        return files[name].data
+
+    spec = validated(JobSpec, document)
+    _, options = chosen_method(spec)
+    problem = load_problem(spec, read)
+    options.check(problem)
+    if spec.replications and spec.budget.runs and spec.replications > spec.budget.runs:
+        raise InputError(
+            f"{spec.budget.runs} runs do not cover one point's {spec.replications} replications. "
+            "Raise the budget, or lower `replications`.",
+            field="budget.runs",
+        )
+    return problem
+
+
+def manifest(files: Files) -> dict[str, str]:
+    return {name: digest_of(files[name].data) for name in sorted(files)}
+
+
+def _digest(*parts: Any) -> str:
+    return digest_of(json.dumps(parts).encode())
+
+
+class CheckedJob:
+    """A valid job, with its files split into the model's and the data's."""
+
+    def __init__(self, submission: Submission):
+        self.document, files = submission.document, submission.files
+        with errors_in(submission.source):
+            for holder in file_holders(self.document):
+                holder["file"] = safe_name(holder["file"])
+            self.problem = problem_of(self.document, files)
+            self.spec = spec = self.problem.spec
+            names = model_file_names(spec, files.keys(), lambda name: files[name].data)
+            self.model_files = {name: files[name] for name in names}
+            data_files = {name: files[name] for name in spec.data_files}
+            self.model_bundle, self.data_bundle = pack(self.model_files), pack(data_files)
+        self.fingerprint = _digest(spec.model.python, manifest(self.model_files))
+        self.identity = _digest(self.document, self.fingerprint, manifest(data_files))
+
+    def row(self) -> dict[str, Any]:
+        return {
+            "name": self.spec.name,
+            "method": self.spec.method.name,
+            "pool": self.spec.pool,
+            "budget_runs": self.spec.budget.runs,
+            "spec": self.document,
+            "identity": self.identity,
+            "fingerprint": self.fingerprint,
+            "model_bundle": digest_of(self.model_bundle),
+            "data_bundle": digest_of(self.data_bundle),
+        }

@@ -1,0 +1,101 @@
+"""Stored jobs and runs as the documents that users get."""
+
+import csv
+import io
+import json
+from collections.abc import Iterable, Iterator, Mapping
+from datetime import UTC, datetime
+from typing import Any
+
+from calibrant_core.documents import Document
+from calibrant_services.store.jobs import Job
+
+
+def _counters(job: Job) -> dict[str, int]:
+    requested = {"requested": job["executed"] + job["cached"]}
+    return requested | {key: job[key] for key in ("executed", "cached", "failed")}
+
+
+def _moment(seconds: float | None) -> str | None:
+    return (
+        None if seconds is None else datetime.fromtimestamp(seconds, UTC).isoformat("T", "seconds")
+    )
+
+
+def _head(job: Job) -> Document:
+    return {key: job[key] for key in ("id", "name", "status", "method", "stop_reason", "best")}
+
+
+def status_view(job: Job) -> Document:
+    return (
+        _head(job)
+        | {"runs": _counters(job), "seconds": round(job["seconds"], 3)}
+        | {key: job[key] for key in ("budget_runs", "pool", "note", "error")}
+        | {key: _moment(job[key]) for key in ("created", "started", "finished")}
+    )
+
+
+def result_view(job: Job) -> Document:
+    """For a job that failed or was cancelled, this has the best point so far and little else."""
+    findings = job["findings"] if job["status"] == "succeeded" else {}
+    origin = {"fingerprint": job["fingerprint"], "seed": job["spec"].get("seed", 0)}
+    result = _head(job) | {"history": job["history"], "runs": _counters(job)}
+    result |= {"fit": [], "inference": None, "details": {}, "warnings": [], "provenance": origin}
+    result |= findings | {"error": job["error"]}
+    return result | {"warnings": job["state"].get("warnings", []) + result["warnings"]}
+
+
+def run_view(row: Mapping[str, Any]) -> Document:
+    failure = row["failure"]
+    return {
+        "id": f"{row['job_id']}-{row['number']}",
+        "number": row["number"],
+        "status": "failed" if failure else "succeeded",
+        "parameters": json.loads(row["parameters"]),
+        **{key: row[key] for key in ("seed", "loss", "cached", "seconds")},
+        "error": failure and {key: failure[key] for key in ("kind", "message", "detail")},
+    }
+
+
+def csv_lines(rows: Iterable[Iterable[Any]]) -> Iterator[str]:
+    buffer = io.StringIO()
+    writer = csv.writer(buffer, lineterminator="\n")
+    for row in rows:
+        writer.writerow(json.dumps(c) if isinstance(c, list | dict | bool) else c for c in row)
+        if buffer.tell() > 65536:
+            yield buffer.getvalue()
+            buffer.seek(0)
+            buffer.truncate()
+    yield buffer.getvalue()
+
+
+def _apart(names: Iterable[str], taken: Iterable[str], prefix: str) -> list[str]:
+    """Users' names as column names, kept apart from ours."""
+    ours = set(taken)
+    return [f"{prefix}.{name}" if name in ours else name for name in names]
+
+
+def runs_csv(job: Job, runs: Iterable[Document]) -> Iterator[str]:
+    names = list(job["spec"]["parameters"])
+    plain = ("seed", "loss", "status", "cached", "seconds")
+
+    def rows() -> Iterator[list[Any]]:
+        ours = ["run", *plain, "error", "traceback"]
+        yield [ours[0], *_apart(names, ours, "parameter"), *ours[1:]]
+        for run in runs:
+            error = run["error"] or {}
+            values = [run["parameters"].get(name) for name in names]
+            outcome = [*(run[key] for key in plain), error.get("message"), error.get("detail")]
+            yield [run["id"], *values, *outcome]
+
+    return csv_lines(rows())
+
+
+def fit_csv(result: Document) -> Iterator[str]:
+    fit = result["fit"]
+    index = list(dict.fromkeys(name for row in fit for name in row["key"]))
+    figures = list(dict.fromkeys(key for row in fit for key in row if key not in ("output", "key")))
+    figures = figures or ["observed", "simulated"]
+    header = ["output", *_apart(index, ["output", *figures], "key"), *figures]
+    body = ([r["output"], *map(r["key"].get, index), *map(r.get, figures)] for r in fit)
+    return csv_lines([header, *body])

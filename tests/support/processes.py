@@ -1,0 +1,84 @@
+"""The real commands, as real processes."""
+
+import json
+import os
+import subprocess
+import sys
+
+import httpx
+import psutil
+
+from tests.support.servers import free_port
+from tests.support.waiting import wait_until
+
+CALIBRANT = [sys.executable, "-m", "calibrant"]
+TOKEN = "test-token"
+
+
+def run(*arguments, code=0, **options):
+    command = [*CALIBRANT, *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True, check=False, **options)
+    assert done.returncode == code, done.stdout + done.stderr
+    assert "calibrant_" not in done.stderr, "a traceback of ours was shown:\n" + done.stderr
+    return done
+
+
+def run_json(*arguments, **options):
+    return json.loads(run(*arguments, "--json", **options).stdout)
+
+
+def is_gone(pid):
+    try:
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+class Processes:
+    """Starts commands, and ends all that it started."""
+
+    def __init__(self, folder):
+        self.folder = folder
+        self.started = []
+
+    def start(self, *arguments, **settings):
+        home = self.folder / f"process-{len(self.started)}"
+        home.mkdir(parents=True)
+        environment = os.environ | {f"CALIBRANT_{k.upper()}": str(v) for k, v in settings.items()}
+        with (home / "log").open("w") as log:
+            process = subprocess.Popen(
+                [*CALIBRANT, *map(str, arguments)],
+                stdout=log,
+                stderr=log,
+                cwd=home,
+                env=environment,
+                start_new_session=True,
+            )
+        process.log = home / "log"
+        self.started.append(process)
+        return process
+
+    def serve(self, *arguments, port=None, **settings):
+        port = port or free_port()
+        process = self.start("serve", "--port", port, *arguments, **{"token": TOKEN} | settings)
+        process.port, process.url = port, f"http://127.0.0.1:{port}"
+
+        def ready():
+            assert process.poll() is None, process.log.read_text()
+            try:
+                return httpx.get(f"{process.url}/readyz").is_success
+            except httpx.TransportError:
+                return False
+
+        wait_until(ready, "the server")
+        return process
+
+    def kill(self, process):
+        """As a power cut would: the process and its own children, with no chance to tidy up."""
+        if process.poll() is None:
+            os.killpg(process.pid, 9)
+        process.wait()
+
+    def close(self):
+        for process in self.started:
+            self.kill(process)

@@ -1,0 +1,1 @@
+"""Runners, which execute models, and the pools that hand them work."""

@@ -1,0 +1,1 @@
+"""The program inside a runner. It uses only the standard library, to start in any environment."""

@@ -1,0 +1,71 @@
+"""Makes sure that nothing a model starts outlives its runner.
+
+A model can hold the interpreter for ever, so the watching is done by a separate process.
+"""
+
+import contextlib
+import ctypes
+import os
+import select
+import shutil
+import signal
+import sys
+from pathlib import Path
+
+_PR_SET_CHILD_SUBREAPER = 36
+
+
+def fork_supervised(scratch: str) -> None:
+    """Return in a new process group. The calling process stays behind, and never returns."""
+    if not hasattr(os, "fork"):
+        return
+    if sys.platform == "linux":  # orphans become our children, even from another session
+        ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
+    runner = os.fork()
+    if runner == 0:
+        os.setpgid(0, 0)
+        return
+    status = _wait_for_end(runner)
+    with contextlib.suppress(OSError):
+        os.killpg(runner, signal.SIGKILL)
+    _kill_children([runner] if status is None else [])
+    if status is None:  # the parent may be gone, and unable to tidy up
+        shutil.rmtree(scratch, ignore_errors=True)
+    code = 0 if status is None else os.waitstatus_to_exitcode(status)
+    os._exit(128 - code if code < 0 else code)
+
+
+def _wait_for_end(runner: int) -> int | None:
+    """The runner's status if it ends, or None once the parent hangs up or we are told to stop."""
+    signals, wake = os.pipe()
+    os.set_blocking(wake, False)
+    signal.set_wakeup_fd(wake, warn_on_full_buffer=False)
+    for number in (signal.SIGCHLD, signal.SIGTERM):
+        signal.signal(number, lambda *_: None)
+    poller = select.poll()
+    poller.register(0, select.POLLHUP)
+    poller.register(signals, select.POLLIN)
+    while True:
+        while (ended := os.waitpid(-1, os.WNOHANG))[0]:
+            if ended[0] == runner:
+                return ended[1]
+        if 0 in dict(poller.poll()) or signal.SIGTERM in os.read(signals, 4096):
+            return None
+
+
+def _kill_children(known: list[int]) -> None:
+    while children := {*known, *_children()}:
+        known = []
+        for child in children:
+            with contextlib.suppress(OSError):
+                os.kill(child, signal.SIGKILL)
+                os.waitpid(child, 0)
+
+
+def _children() -> list[int]:
+    found = []
+    for stat in Path("/proc").glob("[0-9]*/stat"):
+        with contextlib.suppress(OSError, IndexError):
+            if int(stat.read_bytes().rpartition(b")")[2].split()[1]) == os.getpid():
+                found.append(int(stat.parent.name))
+    return found
