@@ -126,7 +126,8 @@ def _scalar(value: object, path: tuple[str | int, ...]) -> object:
     if isinstance(value, str) and (
         "\0" in value or value.encode(errors="ignore").decode() != value
     ):
-        raise InputError("this text holds a character that cannot be stored. Remove it.")
+        problem = "this text holds a character that cannot be stored. Remove it."
+        raise InputError(problem, field=field_name(path))
     if value is None or isinstance(value, str | int | float):
         return value
     if isinstance(value, os.PathLike):

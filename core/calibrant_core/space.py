@@ -115,7 +115,8 @@ class Space:
             misses = np.maximum(-margins, 0) / (margins.std(axis=0) + 1e-100)
             nearest = cloud[np.argsort(misses.sum(axis=1), kind="stable")[:100]]
             a, b, c = nearest[rng.integers(len(nearest), size=(3, len(cloud)))]
-            cloud = a + 0.6 * (b - c) + rng.normal(0, 1e-4, cloud.shape)
+            jolts = rng.normal(size=cloud.shape) * 10 ** rng.uniform(-5, -0.5, (len(cloud), 1))
+            cloud = np.vstack([nearest, (a + 0.6 * (b - c) + jolts)[len(nearest) :]])
         return None
 
     def sample(self, count: int, rng: Generator) -> Floats:

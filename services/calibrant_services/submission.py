@@ -68,7 +68,10 @@ class CheckedJob:
         self.document, files = submission.document, submission.files
         with errors_in(submission.source):
             for holder in file_holders(self.document):
-                holder["file"] = safe_name(holder["file"])
+                try:
+                    holder["file"] = safe_name(holder["file"])
+                except InputError as error:
+                    raise InputError(error.problem, field="targets") from None
             self.problem = problem_of(self.document, files)
             self.spec = spec = self.problem.spec
             names = model_file_names(spec, files.keys(), lambda name: files[name].data)

@@ -50,7 +50,8 @@ def test_json_with_a_key_twice_is_refused():
         ("a: &a [*a]", "JOB_DEPTH"),
         ("a: " + "x" * 1_000_001, "JOB_BYTES"),
         (
-            "a0: &a0 [x]\n" + "".join(f"a{n + 1}: &a{n + 1} [{f'*a{n},' * 9}]\n" for n in range(20)),
+            "a0: &a0 [x]\n"
+            + "".join(f"a{n + 1}: &a{n + 1} [{f'*a{n},' * 9}]\n" for n in range(20)),
             "JOB_BYTES",
         ),
     ],

@@ -58,7 +58,9 @@ def test_each_kind_of_parameter_keeps_its_type_and_is_found(method):
     def model(p, seed):
         return {"x": p["rate"], "n": p["children"] + p["rate"], "r": len(p["rule"])}
 
-    result, seen = solve(model, parameters=parameters, targets=aim(x=0.7, n=2.7, r=2), method=method)
+    result, seen = solve(
+        model, parameters=parameters, targets=aim(x=0.7, n=2.7, r=2), method=method
+    )
     for p in seen.points:
         assert (type(p["rate"]), type(p["children"]), p["pupils"]) == (float, int, 763)
         assert 1 <= p["children"] <= 9

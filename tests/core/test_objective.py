@@ -82,7 +82,12 @@ def test_without_an_index_the_lengths_must_be_equal():
 
 def test_where_columns_and_table_choose_what_is_compared():
     files = {"d.csv": "region,year,Births\nN,2000,5\nS,2000,7\nS,2001,8\n"}
-    target = {"file": "d.csv", "index": "year", "where": {"region": "S"}, "columns": {"births": "n"}}
+    target = {
+        "file": "d.csv",
+        "index": "year",
+        "where": {"region": "S"},
+        "columns": {"births": "n"},
+    }
     frame = pd.DataFrame({"n": [7, 10]}, index=pd.Index([2000, 2001], name="year"))
     outputs = {"births": frame, "deaths": frame * 0}
     assert loss(objective(target | {"table": "births"}, files=files), outputs) == 4

@@ -21,7 +21,9 @@ def sample(made, count):
 
 
 def test_the_start_and_the_bounds_reach_the_model_exactly():
-    made = space(a={"min": 0.1, "max": 0.7, "start": 0.3}, b={"min": 0.01, "max": 3, "scale": "log"})
+    made = space(
+        a={"min": 0.1, "max": 0.7, "start": 0.3}, b={"min": 0.01, "max": 3, "scale": "log"}
+    )
     assert made.decode(made.start[None])[0]["a"] == 0.3
     assert made.decode(np.array([[0.0, 0], [1, 1]])) == [{"a": 0.1, "b": 0.01}, {"a": 0.7, "b": 3}]
 

@@ -5,7 +5,7 @@ import json
 from calibrant_core.archives import File
 from calibrant_core.calibration import calibrate
 from calibrant_core.documents import plain_document
-from calibrant_core.runs import Failure, FailureKind, read_run, Run
+from calibrant_core.runs import Failure, FailureKind, Run, read_run
 from calibrant_services.submission import problem_of
 from calibrant_workers.child.encoding import encode
 
@@ -42,7 +42,10 @@ class InProcess:
 
 
 def problem(files=None, **job):
-    job = {"model": {"python": "model.py:simulate"}, "parameters": {"x": {"min": 0, "max": 1}}} | job
+    job = {
+        "model": {"python": "model.py:simulate"},
+        "parameters": {"x": {"min": 0, "max": 1}},
+    } | job
     if "stochastic" in job:
         job["model"] = job["model"] | {"stochastic": job.pop("stochastic")}
     files = {n: File(t.encode() if isinstance(t, str) else t) for n, t in (files or {}).items()}

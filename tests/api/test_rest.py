@@ -1,0 +1,170 @@
+"""The routes, on a real server with local workers."""
+
+import csv
+import hashlib
+import io
+import json
+import re
+import tarfile
+from contextlib import closing
+
+import httpx
+import pytest
+
+from tests.support.processes import TOKEN, Processes, is_gone
+from tests.support.waiting import wait_until
+
+MODEL = "def simulate(params, seed):\n    return {'y': params['x'] ** 2}\n"
+SPEC = {
+    "model": {"python": "model.py:simulate"},
+    "parameters": {"x": {"min": 0, "max": 3}},
+    "targets": [{"values": {"y": 2}}],
+}
+JOB = {"spec": SPEC, "files": {"model.py": MODEL}}
+
+
+@pytest.fixture(scope="module")
+def url(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("server")
+    with closing(Processes(folder)) as processes:
+        yield processes.serve("--workers", 2, home=folder, max_bundle_bytes=100_000).url
+
+
+@pytest.fixture
+def api(url):
+    headers = {"Authorization": f"Bearer {TOKEN}"}
+    with httpx.Client(base_url=f"{url}/api/v1", headers=headers, timeout=90) as client:
+        yield client
+
+
+def finished(api, job_id):
+    events = api.get(f"/jobs/{job_id}/events")
+    assert events.headers["content-type"].startswith("text/event-stream")
+    name, data = events.text.strip().splitlines()[-2:]
+    assert name == "event: end"
+    return json.loads(data.removeprefix("data: "))
+
+
+def test_a_job_from_submission_to_deletion(api):
+    created = api.post("/jobs", json=JOB)
+    job_id = created.json()["id"]
+    assert (created.status_code, created.headers["location"]) == (201, f"/api/v1/jobs/{job_id}")
+    status = finished(api, job_id)
+    result = api.get(f"/jobs/{job_id}/result").json()
+    assert result["best"] == status["best"]
+    assert result["best"]["parameters"]["x"] == pytest.approx(2**0.5)
+    assert api.get("/jobs", params={"limit": 1}).json()["items"] == [status]
+
+    numbers, after = [], 0
+    while after is not None:
+        page = api.get(f"/jobs/{job_id}/runs", params={"limit": 7, "after": after}).json()
+        numbers, after = numbers + [run["number"] for run in page["items"]], page["next"]
+    assert numbers == list(range(1, result["runs"]["requested"] + 1))
+    text = api.get(f"/jobs/{job_id}/runs", headers={"Accept": "text/csv"}).text
+    rows = list(csv.DictReader(io.StringIO(text)))
+    assert (len(rows), rows[0]["x"], rows[0]["loss"]) == (len(numbers), "1.5", "0.0625")
+
+    assert api.post(f"/jobs/{job_id}/cancel").status_code == 409
+    assert api.delete(f"/jobs/{job_id}").status_code == 204
+    assert api.get(f"/jobs/{job_id}").status_code == 404
+
+
+def test_cancel_stops_the_running_model_and_resume_finishes_the_job(api, tmp_path):
+    pid, go = tmp_path / "pid", tmp_path / "go"
+    hang = f"import os, time\nif not os.path.exists('{go}'):\n"
+    hang += f"    open('{pid}', 'w').write(str(os.getpid())); time.sleep(600)\n"
+    spec = SPEC | {"model": {"python": "model.py:simulate", "stochastic": False}}
+    job_id = api.post("/jobs", json={"spec": spec, "files": {"model.py": hang + MODEL}}).json()[
+        "id"
+    ]
+    runner = int(wait_until(lambda: pid.exists() and pid.read_text(), "the model"))
+    assert api.get("/workers").json()["pools"][0] == {
+        "name": "default",
+        "workers": 1,
+        "slots": 2,
+        "busy": 1,
+    }
+    for early in (api.get(f"/jobs/{job_id}/result"), api.post(f"/jobs/{job_id}/resume")):
+        assert (early.status_code, "still running" in early.json()["detail"]) == (409, True)
+    assert api.post(f"/jobs/{job_id}/cancel").json()["status"] == "cancelled"
+    wait_until(lambda: is_gone(runner), "the model to be stopped")
+    go.touch()
+    api.post(f"/jobs/{job_id}/resume", json={"runs": 5}).raise_for_status()
+    status = finished(api, job_id)
+    assert (status["status"], status["runs"]["requested"]) == ("succeeded", 5)
+
+
+def test_an_idempotency_key_queues_the_job_once(api):
+    key = {"Idempotency-Key": "once"}
+    first, second = (api.post("/jobs", json=JOB, headers=key).json()["id"] for _ in range(2))
+    assert first == second
+    assert (
+        api.post("/jobs", json=JOB | {"spec": SPEC | {"seed": 2}}, headers=key).status_code == 409
+    )
+
+
+def test_a_tar_of_the_folder_serves_as_a_bundle(api, tmp_path):
+    (tmp_path / "model.py").write_text(MODEL)
+    buffer = io.BytesIO()
+    with tarfile.open(fileobj=buffer, mode="w:gz") as archive:
+        archive.add(tmp_path, ".")
+    digest = hashlib.sha256(buffer.getvalue()).hexdigest()
+    assert api.put(f"/bundles/{'0' * 64}", content=buffer.getvalue()).status_code == 422
+    assert api.put(f"/bundles/{digest}", content=buffer.getvalue()).status_code == 201
+    job_id = api.post("/jobs", json={"spec": SPEC, "bundle": digest}).json()["id"]
+    assert finished(api, job_id)["status"] == "succeeded"
+
+
+@pytest.mark.parametrize(
+    ("body", "status", "field"),
+    [
+        (b"{", 422, "line 1, column 2"),
+        (b"[]", 422, "body"),
+        (b"\xff\xfe\xfd", 422, "body"),
+        (b"[" * 90_000, 413, "body"),
+        (b" " * 100_001, 413, None),
+        ({"files": {}}, 422, "spec"),
+        ({"spec": SPEC}, 422, "body"),
+        ({"spec": SPEC, "bundle": "0" * 64}, 422, "bundle"),
+        ({"spec": SPEC, "files": {}}, 422, "model"),
+        ({"spec": SPEC, "files": {"../model.py": ""}}, 422, "files"),
+        (JOB | {"spec": SPEC | {"parameters": {"x": {"min": 2, "max": 1}}}}, 422, "parameters.x"),
+        (JOB | {"spec": SPEC | {"seed": float("nan")}}, 422, "seed"),
+        (JOB | {"spec": SPEC | {"name": "a\0"}}, 422, "name"),
+        (JOB | {"spec": SPEC | {"targets": [{"file": __file__}]}}, 422, "targets"),
+    ],
+    ids=range(14),
+)
+def test_a_bad_request_gets_a_problem_document_that_names_the_field(api, body, status, field):
+    response = api.post("/jobs", content=body if isinstance(body, bytes) else json.dumps(body))
+    assert response.headers["content-type"] == "application/problem+json"
+    problem = response.json()
+    assert (response.status_code, problem["status"], problem.get("field")) == (
+        status,
+        status,
+        field,
+    )
+
+
+def test_a_bad_query_or_id_is_a_problem_too(api):
+    assert api.get("/jobs", params={"limit": 0}).json()["field"] == "limit"
+    assert api.get("/jobs/%00/events").json()["status"] == 404
+
+
+def test_every_route_under_the_prefix_needs_the_token(url):
+    paths = httpx.get(f"{url}/openapi.json").json()["paths"]
+    routes = [(method, path) for path in paths for method in paths[path] if path.startswith("/api")]
+    assert len(routes) >= 12
+    for method, path in routes:
+        for headers in ({}, {"Authorization": "Bearer wrong"}):
+            response = httpx.request(
+                method, url + re.sub(r"{\w+}", "0" * 64, path), headers=headers
+            )
+            assert response.status_code == 401, (method, path)
+    assert httpx.get(f"{url}/healthz").status_code == 200
+
+
+def test_the_docs_page_loads_everything_from_the_server(url):
+    assets = re.findall(r'(?:src|href)="([^"]+)"', httpx.get(f"{url}/docs").text)
+    assert len(assets) >= 2
+    assert all(asset.startswith(f"{url}/") and httpx.get(asset).is_success for asset in assets)

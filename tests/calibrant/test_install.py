@@ -1,0 +1,42 @@
+"""The product installed outside the checkout, as a user gets it."""
+
+import json
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[2]
+UV = [sys.executable, "-m", "uv", "--quiet"]
+
+
+def call(*command, **options):
+    return subprocess.check_output(list(map(str, command)), text=True, **options)
+
+
+def from_wheel(source):
+    call(*UV, "build", "--out-dir", source / "dist", source)  # by way of the source archive
+    return next((source / "dist").glob("*.whl"))
+
+
+def from_git(source):
+    git = ["git", "-C", source, "-c", "user.name=test", "-c", "user.email=test@example.com"]
+    for arguments in (["init", "-q"], ["add", "."], ["commit", "-qm", "Release"]):
+        call(*git, *arguments)
+    return f"git+{source.as_uri()}"
+
+
+@pytest.mark.parametrize("package", [from_wheel, from_git])
+def test_init_and_run_work_from_an_install(tmp_path, package):
+    source = shutil.copytree(ROOT, tmp_path / "source", ignore=shutil.ignore_patterns(".*", "dist"))
+    venv = tmp_path / "venv"
+    call(*UV, "venv", "--python", sys.executable, venv)
+    pinned = ["-c", ROOT / "constraints.txt"]
+    call(*UV, "pip", "install", "--python", venv / "bin/python", *pinned, package(source))
+    shutil.rmtree(source)
+    (tmp_path / "work").mkdir()
+    call(venv / "bin/calibrant", "init", "--example", "flu", cwd=tmp_path / "work")
+    result = json.loads(call(venv / "bin/calibrant", "run", ".", "--json", cwd=tmp_path / "work"))
+    assert result["best"]["loss"] == pytest.approx(4121.94, abs=0.01)
