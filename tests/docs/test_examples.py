@@ -40,7 +40,9 @@ def on_our_servers(script, request):
     return script
 
 
-@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
+)
 def test_the_examples_run_and_print_what_the_page_shows(page, tmp_path, request):
     script = on_our_servers("".join(as_shell(*block) for block in blocks(page)), request)
     (folder := tmp_path / "reader").mkdir()
