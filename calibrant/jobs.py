@@ -9,6 +9,7 @@ from calibrant.functions import pickled
 from calibrant_core.documents import plain_document
 from calibrant_core.errors import InputError
 from calibrant_core.spec import PICKLED_FUNCTION
+from calibrant_services.earlier_job import essentials
 from calibrant_services.job_folder import gather, open_job
 from calibrant_services.submission import Submission
 
@@ -30,4 +31,7 @@ def submission_of(job: JobLike, keys: Mapping[str, Any]) -> Submission:
         function = pickled(model["python"])
         given.setdefault("name", getattr(model["python"], "__name__", "job").strip("<>"))
         given["model"] = {**model, "python": PICKLED_FUNCTION}
+    method = given.get("method")
+    if isinstance(method, Mapping) and isinstance(result := method.get("from"), Mapping):
+        given["method"] = {**method, "from": essentials(dict(result))}  # a whole one may be large
     return gather(plain_document(given), folder, source, function)

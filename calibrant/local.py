@@ -10,13 +10,12 @@ from calibrant_core.errors import InputError
 from calibrant_services.local import begin, carry_out
 from calibrant_services.service import JobService
 from calibrant_services.settings import load_settings
-from calibrant_services.store import Store
-from calibrant_services.submission import CheckedJob
+from calibrant_services.submission import CheckedJob, local_store
 
 
 @contextmanager
 def local_service() -> Iterator[JobService]:
-    with Store(load_settings().store_url) as store:
+    with local_store() as store:
         yield JobService(store)
 
 

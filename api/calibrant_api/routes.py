@@ -3,6 +3,7 @@
 import asyncio
 import json
 from collections.abc import AsyncIterator
+from contextlib import nullcontext
 from typing import Annotated, Literal
 
 from fastapi import APIRouter, Depends, Header, Path, Query, Request, Response
@@ -51,7 +52,9 @@ def submit_job(
             files = {safe_name(name): File(text.encode(errors="replace")) for name, text in texts}
     except InputError as error:
         raise InputError(error.problem, field="bundle" if new.bundle else "files") from None
-    job = CheckedJob(Submission(plain_document(new.spec), files))
+    job = CheckedJob(
+        Submission(plain_document(new.spec), files), lambda: nullcontext(service.store)
+    )
     status = service.submit(job, idempotency_key=idempotency_key)
     response.headers["Location"] = f"{router.prefix}/jobs/{status['id']}"
     return status

@@ -14,7 +14,7 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from calibrant.display import Document, number, result_display, runs_line
 from calibrant.result import Result
 from calibrant_core.errors import InputError
-from calibrant_services.views import fit_csv
+from calibrant_services.views import fit_csv, predictions_csv
 
 _LOG_SECONDS = 10
 
@@ -99,6 +99,8 @@ def conclude(
             "runs.csv": runs_csv(result["id"]),
             "fit.csv": fit_csv(result),
         }
+        if "predictions" in result["details"]:
+            texts["predictions.csv"] = predictions_csv(result)
         with _writing_to(out):
             for name, pieces in texts.items():
                 with (out / name).open("w", encoding="utf-8", newline="") as file:

@@ -9,16 +9,16 @@ from calibrant_core.confirmation import BUDGET_SHARE, FINAL_STREAM, confirm, run
 from calibrant_core.documents import Document, strict
 from calibrant_core.errors import JobFailedError, counted
 from calibrant_core.evaluation import Evaluate
+from calibrant_core.inference.paths import PATH_RUNS, fits_a_path, path_warning
+from calibrant_core.inference.regression import infer, runs_to_infer
 from calibrant_core.ledger import Ledger, Stop
 from calibrant_core.methods import chosen_method
-from calibrant_core.methods.base import Outcome
+from calibrant_core.methods.base import Outcome, Search
 from calibrant_core.problem import Problem
 from calibrant_core.runs import Backend, seeds
 from calibrant_core.scores import History, Leaderboard, Score
 from calibrant_core.space import Parameters
 from calibrant_core.trial import describe_request, differ, nothing_works, try_model, working_seeds
-
-DEFAULT_REPLICATIONS = 5
 
 
 @dataclass(frozen=True)
@@ -35,12 +35,8 @@ def calibrate(problem: Problem, backend: Backend, restart: Restart | None = None
     return _Calibration(problem, backend, restart or Restart()).run()
 
 
-def _replications(problem: Problem) -> int:
-    return problem.spec.replications or (DEFAULT_REPLICATIONS if problem.stochastic else 1)
-
-
 def typical_runs(problem: Problem) -> int:
-    runs = chosen_method(problem.spec)[1].typical_points(problem) * _replications(problem)
+    runs = chosen_method(problem.spec)[1].typical_runs(problem)
     return min(runs, problem.spec.budget.runs or runs)
 
 
@@ -57,38 +53,62 @@ class _Calibration:
         self._ledger = Ledger(backend, self._spec.budget, spent)
         self._trial_rng, self._rng = np.random.default_rng(self._spec.seed).spawn(2)
         self._warnings = list(problem.objective.targets.notes)
+        self._method, self._options = chosen_method(self._spec)
 
     def run(self) -> Document:
-        self._problem = try_model(self._problem, self._ledger, self._trial_rng)
-        outcome, evaluate = self._search()
+        if not self._options.runs_alone():
+            self._problem = try_model(self._problem, self._ledger, self._trial_rng)
+        if isinstance(self._options, Search):
+            return self._document(*self._search_and_assess(self._options))
+        evaluate = self._evaluate()
+        with self._ledger.holding_back(0):
+            outcome = self._method.search(self._problem, evaluate, self._rng, self._options)
+        if not self._options.runs_alone():
+            outcome = replace(outcome, best=outcome.best or self._start_alone(evaluate))
+            assert outcome.best is not None
+            self._ledger([evaluate.requests(outcome.best.parameters, evaluate.seeds[:1], True)])
+        return self._document(outcome, evaluate)
+
+    def _evaluate(self) -> Evaluate:
+        board = Leaderboard(self._spec.budget.loss, self._backend.improved)
+        board.history = list(self._restart.history)
+        return Evaluate(
+            self._problem, self._ledger, board, self._options.replications(self._problem)
+        )
+
+    def _runs_to_assess(self, options: Search) -> int:
+        problem = self._problem
+        runs = runs_to_infer(problem, options.replications(problem), options.standard_errors)
+        return runs + PATH_RUNS * (fits_a_path(problem) and (self._spec.budget.runs or 20) >= 20)
+
+    def _search_and_assess(self, options: Search) -> tuple[Outcome, Evaluate]:
+        outcome, evaluate = self._search(options)
         if outcome.best and self._shows_noise_only_now(outcome.best, evaluate):
             self._warnings.append(
                 "The model ignored its seed at the start but not at the best point, so the search "
                 "went on as for a stochastic model. Set `model.stochastic: true` to save runs."
             )
             self._problem = replace(self._problem, start=outcome.best.x, stochastic=True)
-            outcome, evaluate = self._search()
-        if outcome.best and self._problem.stochastic and not outcome.final:
-            outcome = self._confirm(outcome, evaluate)
-        return self._document(outcome, evaluate)
+            outcome, evaluate = self._search(options)
+        if self._problem.stochastic:
+            outcome = self._confirm(outcome, evaluate, self._runs_to_assess(options))
+        assert outcome.best is not None
+        outcome = replace(outcome, warnings=outcome.warnings + path_warning(outcome.best, evaluate))
+        return infer(outcome, evaluate, options.standard_errors), evaluate
 
-    def _search(self) -> tuple[Outcome, Evaluate]:
-        problem, spec = self._problem, self._spec
-        method, options = chosen_method(spec)
-        replications = _replications(problem)
-        board = Leaderboard(spec.budget.loss, self._backend.improved)
-        board.history = list(self._restart.history)
-        evaluate = Evaluate(problem, self._ledger, board, replications)
+    def _search(self, options: Search) -> tuple[Outcome, Evaluate]:
+        problem, spec, evaluate = self._problem, self._spec, self._evaluate()
+        board, replications = evaluate.board, len(evaluate.seeds)
         if problem.stochastic:
             held, time_share = runs_to_confirm(spec.budget.runs, replications), BUDGET_SHARE
         else:
             held, time_share = int(spec.model.stochastic is None), 0
-        with self._ledger.holding_back(held, time_share):
+        with self._ledger.holding_back(held + self._runs_to_assess(options), time_share):
             try:
                 if problem.stochastic:
                     evaluate.seeds = working_seeds(evaluate)
                 evaluate.one(problem.start)
-                outcome = method.search(problem, evaluate, self._rng, options)
+                outcome = self._method.search(problem, evaluate, self._rng, options)
             except Stop as stop:
                 outcome = Outcome(stop_reason=stop.reason)
         if board.goal_met:
@@ -117,11 +137,13 @@ class _Calibration:
         served = self._ledger([[request] for request in requests]).groups
         return len(served) == 2 and differ(served[0][0], served[1][0])
 
-    def _confirm(self, outcome: Outcome, evaluate: Evaluate) -> Outcome:
+    def _confirm(self, outcome: Outcome, evaluate: Evaluate, kept: int) -> Outcome:
         assert outcome.best is not None
         timed_out = outcome.stop_reason == "budget_time"
         budget = self._ledger.used if timed_out else self._spec.budget.runs
-        runs = int(min(runs_to_confirm(budget, len(evaluate.seeds)), self._ledger.left))
+        runs = int(
+            min(runs_to_confirm(budget, len(evaluate.seeds)), max(self._ledger.left - kept, 0))
+        )
         others = [s for s in evaluate.board.leaders if s.parameters != outcome.best.parameters]
         return confirm(outcome, [outcome.best, *others], evaluate, runs)
 

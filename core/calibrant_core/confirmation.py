@@ -44,7 +44,12 @@ def confirm(outcome: Outcome, leaders: Sequence[Score], evaluate: Evaluate, runs
     final = [group[0] for group in evaluate.ledger([[request] for request in requests]).groups]
     values = successful(final)
     confirmed = measure(winner, values, objective) if len(values) else None
-    summary = {"leaders": len(leaders), "runs": len(values), "search_loss": winner.loss}
+    summary = {
+        "leaders": len(leaders),
+        "seeds": len(final),
+        "runs": len(values),
+        "search_loss": winner.loss,
+    }
     details = outcome.details | {"confirmation": summary}
     warnings = list(outcome.warnings)
     if confirmed is None or not confirmed.ok:

@@ -64,6 +64,9 @@ class Integer:
     def values(self, unit: Floats) -> NDArray[np.int64]:
         return np.clip(np.rint(self._stretch.values(unit)), self.low, self.high).astype(np.int64)
 
+    def slope(self, value: float) -> float:
+        return self._stretch.slope(value)
+
 
 @dataclass(frozen=True)
 class Category:

@@ -55,7 +55,7 @@ class Join:
             positions.append(column.offset + _joined_rows(series, rows_by_index[shared]))
         watched = np.concatenate(index_positions)
         values = outputs.numbers[watched].tobytes()
-        return _Plan(outputs.header, watched, values, np.concatenate(positions))
+        return _Plan(outputs.header, watched, values, np.concatenate([watched[:0], *positions]))
 
 
 def _wrong_form(message: str) -> UnusableOutputError:

@@ -1,6 +1,7 @@
 """Targets and a loss together: from a run's outputs to one number."""
 
 import math
+from collections.abc import Callable
 from itertools import islice
 from typing import Any
 
@@ -16,6 +17,10 @@ from calibrant_core.spec import TargetSpec
 from calibrant_core.targets import Series, Targets
 
 _TRANSFORMS = {"log": np.log, "sqrt": np.sqrt}
+_INVERSES: dict[str, Callable[[Floats], Floats]] = {
+    "log": np.exp,
+    "sqrt": lambda roots: np.maximum(roots, 0) ** 2,
+}
 
 
 class Objective:
@@ -33,9 +38,12 @@ class Objective:
         pairs = list(zip(series, parts, strict=True))
         self._shares = [(part, _groups(s)) for s, part in pairs if s.spec.share is not None]
         self._transforms = [(part, s.spec.transform) for s, part in pairs if s.spec.transform]
-        self.raw_observed: Floats = np.concatenate([each.observed for each in series])
-        self.weights: Floats = np.concatenate([each.weights for each in series])
-        self.roles = np.repeat([each.spec.role for each in series], sizes)
+        self.raw_observed: Floats = np.concatenate([[], *(each.observed for each in series)])
+        self.weights: Floats = np.concatenate([[], *(each.weights for each in series)])
+        self.roles = np.repeat(np.array([each.spec.role for each in series], str), sizes)
+        self.sd: Floats = self.per_cell(lambda each: np.nan if each.sd is None else each.sd)
+        self.benchmarks: Mask = self.roles == "constraint"
+        self.holdouts: Mask = self.roles == "holdout"
         self.fitted: Mask = (self.roles == "fit") & (self.weights > 0)
         self.observed = self.compared(self.raw_observed)
         self._fitted_observed = self.observed[self.fitted]
@@ -59,10 +67,26 @@ class Objective:
         series, at = self.cell(position)
         return series.label(at)
 
-    def _check_observed(self) -> None:
+    def labels(self) -> list[str]:
+        return [series.label(at) for series, at in self.targets.cells()]
+
+    def per_cell(self, of: Callable[[Series], Any]) -> Floats:
+        """Something of each series, laid out as the observations are."""
+        parts = (np.broadcast_to(of(each), len(each.observed)) for each in self.targets.series)
+        return np.concatenate([[], *parts])
+
+    def check_fitted(self) -> None:
         if not self.fitted.any():
             problem = "nothing is left to fit. Give a target `role: fit` and a weight above 0."
             raise InputError(problem, field="targets")
+        if self.benchmarks.any() and not self.sum_of_squares:
+            raise InputError(
+                f"`role: constraint` needs a loss that is a sum of squares, and `{self.loss_name}` "
+                "is not. Use squared, relative or poisson.",
+                field="loss",
+            )
+
+    def _check_observed(self) -> None:
         self._refuse(~np.isfinite(self.observed), "and its share or transform does not exist")
         if self.loss_name == "relative":
             self._refuse(
@@ -84,7 +108,7 @@ class Objective:
         simulated = self._join(outputs)
         finite = np.isfinite(simulated)
         # A holdout must not steer the search, even by failing.
-        if not finite.all() and (wrong := ~finite & (self.roles != "holdout")).any():
+        if not finite.all() and (wrong := ~finite & ~self.holdouts).any():
             at = int(np.argmax(wrong))
             message = f"The model returned {simulated[at]} for {self.label(at)}."
             raise UnusableOutputError(FailureKind.NOT_FINITE, message)
@@ -106,6 +130,29 @@ class Objective:
             for part, name in self._transforms:
                 values[part] = _TRANSFORMS[name](values[part])
         return values
+
+    def untransformed(self, values: Floats) -> Floats:
+        values = values.copy()
+        with np.errstate(all="ignore"):
+            for part, name in self._transforms:
+                values[part] = _INVERSES[name](values[part])
+        return values
+
+    def gaps(self, simulated: Floats) -> Floats:
+        return self.compared(simulated) - self.observed
+
+    def changes(self, simulated: Floats, moves: Floats) -> Floats:
+        """Rows of changes in raw values, on the compared scale, to first order at `simulated`."""
+        if not (self._shares or self._transforms):
+            return moves
+        changes = np.empty_like(moves)
+        with np.errstate(all="ignore"):
+            for at, move in enumerate(moves):
+                sizes = np.nan_to_num(np.abs(move / simulated), nan=0, posinf=0)
+                small = 1e-5 / (sizes.max() or 1)
+                up, down = (self.compared(simulated + sign * small * move) for sign in (1, -1))
+                changes[at] = (up - down) / (2 * small)
+        return np.nan_to_num(changes, nan=0, posinf=0, neginf=0)
 
     def _errors(self, simulated: Floats) -> Floats:
         return self._loss.error(self.compared(simulated)[self.fitted], self._fitted_observed)

@@ -5,6 +5,7 @@ float64. A column is `[table, name, length]`, or `[table, name, [words]]` for te
 """
 
 import json
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -56,3 +57,15 @@ class Outputs:
         if column.words is not None:
             return column.words
         return self.numbers[column.offset : column.offset + column.length]
+
+
+def stored_form(columns: Iterable[tuple[str, str, Any]]) -> bytes:
+    """From each column's table, name and values."""
+    header, numbers = [], []
+    for table, name, values in columns:
+        words = isinstance(values, list) and any(isinstance(cell, str) for cell in values)
+        header.append([table, name, values if words else len(values)])
+        if not words:
+            numbers.append(np.asarray(values, "<f8").tobytes())
+    text = json.dumps(header, separators=(",", ":")).encode()
+    return b"".join([len(text).to_bytes(4, "little"), text, *numbers])

@@ -53,9 +53,10 @@ class Section(BaseModel):
     @classmethod
     def _refuse_unknown_keys(cls, given: Any) -> Any:
         if isinstance(given, dict) and cls.model_config.get("extra") == "forbid":
+            known = [field.alias or name for name, field in cls.model_fields.items()]
             for key in given:
-                if key not in cls.model_fields:
-                    advice = suggestion(key, cls.model_fields)
+                if key not in known:
+                    advice = suggestion(key, known)
                     raise ValueError(f"`{key}` is not a known key. {advice}")
         return given
 

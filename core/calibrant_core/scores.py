@@ -59,6 +59,10 @@ class Leaderboard:
     def goal_met(self) -> bool:
         return self._goal is not None and self.best is not None and self.best.loss <= self._goal
 
+    def begin_again(self) -> None:
+        """For a method whose loss changes its meaning."""
+        self.leaders, self.history = [], []
+
     def record(self, scores: Sequence[Score], runs: int) -> None:
         self.points += len(scores)
         for score in scores:

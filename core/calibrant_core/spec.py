@@ -9,7 +9,7 @@ from calibrant_core import limits
 from calibrant_core.schema import Count, Duration, Names, Section, Whole
 
 LossName = Literal["squared", "absolute", "max", "relative", "poisson"]
-Role = Literal["fit", "holdout"]
+Role = Literal["fit", "holdout", "constraint"]
 POOL_NAME = r"^[A-Za-z0-9_.-]{1,64}$"
 PICKLED_FUNCTION = "calibrant-function.pickle"
 
@@ -123,6 +123,11 @@ class TargetSpec(Section):
     table: str | None = None
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
+    moments: Annotated[Names, Field(min_length=1)] | None = None
+    by: Names = Field(default_factory=list)
+    burn_in: Whole | None = None
+    cluster: str | None = None
+    strata: str | None = None
 
     @field_validator("columns", mode="before")
     @classmethod
@@ -147,11 +152,43 @@ class TargetSpec(Section):
     def _is_consistent(self) -> Self:
         if (self.file is None) == (self.values is None):
             raise ValueError("give either `file` or `values`.")
-        if self.weight is not None and self.sd is not None:
+        self._check_moment_keys()
+        if self.loss_weight is not None and self.sd is not None:
             raise ValueError("give `weight` or `sd`, not both: an sd means a weight of 1/sd².")
+        if self.loss_weight is not None and self.role == "constraint":
+            raise ValueError("a constraint has no weight. It is met exactly, or within its `sd`.")
         if strays := [name for name in self.share or [] if name not in self.index]:
             raise ValueError(f"`share` groups by index columns. Add `{strays[0]}` to `index`.")
         return self
+
+    def _check_moment_keys(self) -> None:
+        if self.moments is None:
+            for key in ("by", "burn_in", "cluster", "strata"):
+                if getattr(self, key):
+                    raise ValueError(f"`{key}` goes with `moments`. Add those, or remove it.")
+        elif self.index or self.columns or self.share is not None:
+            raise ValueError("`moments` take no `index`, `columns` or `share`. Group with `by`.")
+        elif len(set(self.moments)) < len(self.moments):
+            raise ValueError("a moment is listed twice. List each once.")
+
+    @property
+    def sampling_weight(self) -> str | None:
+        """A column of micro data weights its rows, not the moments."""
+        return self.weight if self.moments and isinstance(self.weight, str) else None
+
+    @property
+    def loss_weight(self) -> Any:
+        return None if self.sampling_weight else self.weight
+
+
+class SampleSpec(Section):
+    """How the rows of the model's table were drawn from a population."""
+
+    table: str | None = None
+    weight: str | None = None
+    cluster: str | None = None
+    strata: str | None = None
+    fpc: str | None = None
 
 
 class MethodSpec(Section):
@@ -179,6 +216,9 @@ class JobSpec(Section):
     constraints: Names = Field(default_factory=list)
     targets: list[TargetSpec] = Field(default_factory=list)
     minimize: str | None = None
+    estimates: Names = Field(default_factory=list)
+    by: Names = Field(default_factory=list)
+    sample: SampleSpec | None = None
     loss: LossName | None = None
     replications: Annotated[Count, Field(le=100_000)] | None = None
     method: MethodSpec = MethodSpec()
@@ -199,6 +239,12 @@ class JobSpec(Section):
             limits.PARAMETERS.check(len(given), "the number of parameters")
         return given
 
+    @model_validator(mode="after")
+    def _has_something_to_estimate(self) -> Self:
+        if (self.by or self.sample) and not self.estimates:
+            raise ValueError('`by` and `sample` apply to `estimates`. Add some: ["mean(income)"].')
+        return self
+
     @field_validator("targets", mode="before")
     @classmethod
     def _one_target_needs_no_list(cls, given: Any) -> Any:
@@ -206,6 +252,10 @@ class JobSpec(Section):
 
     @model_validator(mode="after")
     def _has_one_aim(self) -> Self:
+        if self.method.name == "predict":
+            return self
+        if self.estimates or self.by or self.sample:
+            raise ValueError("`estimates`, `by` and `sample` go with `method: predict`.")
         if bool(self.targets) == (self.minimize is not None):
             raise ValueError("give either `targets`, or `minimize` with an output's name.")
         if self.minimize is not None and self.loss is not None:

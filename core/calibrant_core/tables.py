@@ -17,6 +17,7 @@ from calibrant_core.keys import NUMBER, KeyPart, key_part
 from calibrant_core.text import decode
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", ".", "..", "...", ":", "<na>"}
+_NO_WORD = _MISSING - {"none"}  # which is a fair name for a category
 _COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{other} \xa0\u202f']\d{{3}})+(?:[{mark}]\d*)?")
@@ -86,6 +87,13 @@ class Table:
             known = number is not None and not math.isnan(number)
             parts.append(key_part(number if known else "" if cell is None else cell))
         return parts
+
+    def cells(self, name: str) -> list[KeyPart | None]:
+        """A column of numbers or words, with None for those that are missing."""
+        return [
+            None if isinstance(key, str) and key.casefold() in _NO_WORD else key
+            for key in self.keys(name)
+        ]
 
     def take(self, rows: Sequence[int]) -> "Table":
         columns = {name: [cells[row] for row in rows] for name, cells in self.columns.items()}

@@ -11,6 +11,8 @@ from calibrant_core.archives import unpack
 from calibrant_core.calibration import Restart, calibrate
 from calibrant_core.documents import Document
 from calibrant_core.errors import CalibrantError, InputError
+from calibrant_core.methods import chosen_method
+from calibrant_core.methods.predict import Predict
 from calibrant_core.problem import Problem
 from calibrant_services.cache_choice import choose_cache
 from calibrant_services.dispatcher import Dispatcher
@@ -29,6 +31,7 @@ _STALE = (
     "model depends on something outside its files that has changed, or it draws random numbers "
     "that do not come from its seed."
 )
+_OTHER_MODEL = "The model's files are not those that were fitted, so its estimates may not hold."
 _DIVERGED = (
     "On resuming, the search asked for other points than before, as can happen on another "
     "processor or release. It went on from the best stored point, so the answer may differ from "
@@ -91,10 +94,14 @@ class Attempt:
                 journal.flush()
 
     def _execution(self, problem: Problem) -> Execution:
-        return Execution(self._dispatcher, problem.spec, self._job["model_bundle"], self.halt)
+        return Execution(self._dispatcher, problem, self._job["model_bundle"], self.halt)
 
     def _calibrate(self, problem: Problem, journal: Journal) -> Document:
         store, job, shared = self._store, self._job, problem.spec.cache
+        _, options = chosen_method(problem.spec)
+        fitted = options.fitted.provenance.model_files if isinstance(options, Predict) else None
+        if fitted not in (None, job["model_bundle"]):
+            journal.warn(_OTHER_MODEL)
         execution = self._execution(problem)
         cache = choose_cache(store, job, journal, execution, shared)
         while True:
@@ -120,4 +127,7 @@ class Attempt:
         journal.truncate(evaluator.highest_number)
         origin = provenance(job["fingerprint"], problem.spec.seed)
         libraries = dict(sorted(evaluator.cache.versions.items()))
-        return findings | {"provenance": origin | {"model_libraries": libraries}}
+        return findings | {
+            "provenance": origin
+            | {"model_files": job["model_bundle"], "model_libraries": libraries}
+        }

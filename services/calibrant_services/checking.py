@@ -13,6 +13,7 @@ from calibrant_core.calibration import typical_runs
 from calibrant_core.documents import Document, strict
 from calibrant_core.evaluation import Evaluate
 from calibrant_core.ledger import Ledger
+from calibrant_core.methods import chosen_method
 from calibrant_core.runs import Batch, Request, Run
 from calibrant_core.scores import Leaderboard
 from calibrant_core.spec import Budget
@@ -56,9 +57,10 @@ def check(job: CheckedJob) -> Document:
     try:
         dispatcher = Dispatcher(pool, lambda _: job.model_bundle)
         bundle = digest_of(job.model_bundle)
-        backend = _Unstored(Execution(dispatcher, job.spec, bundle, threading.Event()))
+        backend = _Unstored(Execution(dispatcher, job.problem, bundle, threading.Event()))
         ledger = Ledger(backend, Budget())
         problem = try_model(job.problem, ledger, np.random.default_rng(job.spec.seed))
+        chosen_method(job.spec)[1].check(problem)  # now that it is known to be stochastic or not
         evaluate = Evaluate(problem, ledger, Leaderboard())
         start = problem.space.decode(problem.start[None])[0]
         (first,) = evaluate.runs(evaluate.requests(start, evaluate.seeds))

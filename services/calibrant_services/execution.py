@@ -9,8 +9,8 @@ from queue import Empty
 
 from calibrant_core import limits
 from calibrant_core.errors import JobFailedError
+from calibrant_core.problem import Problem
 from calibrant_core.runs import Failure, FailureKind, Request, Run, read_run
-from calibrant_core.spec import JobSpec
 from calibrant_services.dispatcher import Dispatcher, Line, Order
 from calibrant_workers.messages import ModelRef, Report, Result
 
@@ -23,12 +23,16 @@ class HaltedError(Exception):
 
 
 class Execution:
-    def __init__(self, dispatcher: Dispatcher, spec: JobSpec, bundle: str, halt: threading.Event):
+    def __init__(
+        self, dispatcher: Dispatcher, problem: Problem, bundle: str, halt: threading.Event
+    ):
         self._dispatcher = dispatcher
-        self._spec = spec
+        self._spec = spec = problem.spec
         self._halt = halt
         limit, attempt = limits.OUTPUT_BYTES.value, secrets.token_hex(8)
-        model = ModelRef(bundle, spec.model.python, spec.model.timeout, limit, attempt)
+        model = ModelRef(
+            bundle, spec.model.python, spec.model.timeout, limit, attempt, problem.reduction
+        )
         self._line = Line(model, spec.pool)
 
     @property

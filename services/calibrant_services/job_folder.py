@@ -7,15 +7,17 @@ from pathlib import Path
 
 from calibrant_core import limits
 from calibrant_core.archives import File
-from calibrant_core.documents import Document, read_document
+from calibrant_core.documents import Document, parse_json, read_document
 from calibrant_core.errors import InputError, suggestion
 from calibrant_core.schema import validated
 from calibrant_core.spec import PICKLED_FUNCTION, JobSpec
+from calibrant_services.earlier_job import essentials
 from calibrant_services.model_files import (
     clean_glob,
     file_holders,
     is_environment,
     is_hidden,
+    is_prediction,
     model_file_names,
 )
 from calibrant_services.settings import load_settings
@@ -42,15 +44,14 @@ def gather(
 ) -> Submission:
     """Collect a job's files. Names in `document` are rewritten to those within the bundle."""
     with errors_in(source):
-        spec = validated(JobSpec, document)
-        root = _settle_model_folder(document, spec, folder)
+        if is_prediction(document):
+            _read_earlier_result(document["method"], folder)
+            if "model" not in document:  # it comes from the earlier job
+                return Submission(document, _data_files(document, folder, folder), source)
+        root = _settle_model_folder(document, _spec_for_files(document), folder)
         files = {} if function is None else {PICKLED_FUNCTION: File(function)}
-        for at, holder in enumerate(file_holders(document)):
-            path = _existing(folder, holder["file"])
-            inside = path.is_relative_to(root)
-            name = path.relative_to(root).as_posix() if inside else f"elsewhere/{at}/{path.name}"
-            holder["file"], files[name] = name, File(_read(path))
-        spec = validated(JobSpec, document)
+        files |= _data_files(document, folder, root)
+        spec = _spec_for_files(document)
         only_function = function is not None and spec.model.files is None
         paths = {} if only_function else dict(_walk(root, spec))
         names = model_file_names(
@@ -63,6 +64,27 @@ def gather(
             raise _too_much(limits.UNPACKED_BYTES, f"{root}, whose largest file is {largest},")
         files |= {n: File(_read(p), bool(p.stat().st_mode & 0o100)) for n, p in wanted.items()}
     return Submission(document, files, source)
+
+
+def _spec_for_files(document: Document) -> JobSpec:
+    inherited: Document = {"parameters": {}} if is_prediction(document) else {}
+    return validated(JobSpec, inherited | document)
+
+
+def _data_files(document: Document, folder: Path, root: Path) -> dict[str, File]:
+    files = {}
+    for at, holder in enumerate(file_holders(document)):
+        path = _existing(folder, holder["file"])
+        inside = path.is_relative_to(root)
+        name = path.relative_to(root).as_posix() if inside else f"elsewhere/{at}/{path.name}"
+        holder["file"], files[name] = name, File(_read(path))
+    return files
+
+
+def _read_earlier_result(method: object, folder: Path) -> None:
+    if isinstance(method, dict) and str(name := method.get("from")).lower().endswith(".json"):
+        with errors_in(str(name)):
+            method["from"] = essentials(parse_json(_read(_existing(folder, str(name)))))
 
 
 def _too_much(limit: limits.Limit, what: str) -> InputError:

@@ -10,7 +10,7 @@ from calibrant_core.documents import Document, read_document
 from calibrant_core.errors import InputError, suggestion
 from calibrant_core.spec import PICKLED_FUNCTION, JobSpec
 
-OUT_FILES = ("result.json", "runs.csv", "fit.csv", "report.html")
+OUT_FILES = ("result.json", "runs.csv", "fit.csv", "predictions.csv", "report.html")
 _NOT_CODE = (".md", ".markdown", ".ipynb")
 _LEFTOVERS = (".pyc", "~", "nohup.out", "Thumbs.db", "desktop.ini")
 _ENVIRONMENT_MARKS = ("pyvenv.cfg", "conda-meta")
@@ -98,12 +98,18 @@ def _is_saved_result(data: bytes) -> bool:
 
 
 def _as_job_file(name: str, data: bytes) -> Document | None:
-    if b"parameters" in data.replace(b"\0", b""):
+    if re.search(b"parameters|predict", data.replace(b"\0", b"")):
         with suppress(InputError):
             job = read_document(data, name)
-            if {"model", "parameters"} <= job.keys() and job.keys() & {"targets", "minimize"}:
+            fits = {"model", "parameters"} <= job.keys() and job.keys() & {"targets", "minimize"}
+            if fits or is_prediction(job):
                 return job
     return None
+
+
+def is_prediction(document: Document) -> bool:
+    method = document.get("method")
+    return method == "predict" or (isinstance(method, dict) and method.get("name") == "predict")
 
 
 def _target_files(job: Document) -> list[str]:

@@ -1,8 +1,8 @@
 """A job as it is handed in, checked as far as is possible without running its model."""
 
 import json
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +13,10 @@ from calibrant_core.methods import chosen_method
 from calibrant_core.problem import Problem, load_problem
 from calibrant_core.schema import validated
 from calibrant_core.spec import JobSpec
-from calibrant_services.model_files import file_holders, model_file_names
+from calibrant_services.earlier_job import completed
+from calibrant_services.model_files import file_holders, is_prediction, model_file_names
+from calibrant_services.settings import load_settings
+from calibrant_services.store import Store
 
 
 @dataclass(frozen=True)
@@ -61,12 +64,23 @@ def _digest(*parts: Any) -> str:
     return digest_of(json.dumps(parts).encode())
 
 
+OpenStore = Callable[[], AbstractContextManager[Store]]
+
+
+def local_store() -> Store:
+    return Store(load_settings().store_url)
+
+
 class CheckedJob:
     """A valid job, with its files split into the model's and the data's."""
 
-    def __init__(self, submission: Submission):
+    def __init__(self, submission: Submission, open_store: OpenStore = local_store):
+        """The store is opened only for a job that builds on an earlier one."""
         self.document, files = submission.document, submission.files
         with errors_in(submission.source):
+            if is_prediction(self.document):
+                with open_store() as store:
+                    self.document, files = completed(self.document, files, store)
             for holder in file_holders(self.document):
                 try:
                     holder["file"] = safe_name(holder["file"])
@@ -78,7 +92,8 @@ class CheckedJob:
             self.model_files = {name: files[name] for name in names}
             data_files = {name: files[name] for name in spec.data_files}
             self.model_bundle, self.data_bundle = pack(self.model_files), pack(data_files)
-        self.fingerprint = _digest(spec.model.python, manifest(self.model_files))
+        reduction = filter(None, [self.problem.reduction])
+        self.fingerprint = _digest(spec.model.python, manifest(self.model_files), *reduction)
         self.identity = _digest(self.document, self.fingerprint, manifest(data_files))
 
     def row(self) -> dict[str, Any]:

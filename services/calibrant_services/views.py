@@ -91,6 +91,25 @@ def runs_csv(job: Job, runs: Iterable[Document]) -> Iterator[str]:
     return csv_lines(rows())
 
 
+def predictions_csv(result: Document) -> Iterator[str]:
+    def figures(part: Document | None) -> list[Any]:
+        if part is None:
+            return [None] * len(names)
+        ends = [end for key in ("ci95", "pi95") for end in part[key] or (None, None)]
+        return [part["mean"], *ends, *(part["variance"][source] for source in sources)]
+
+    rows, sources = result["details"]["predictions"], ("estimation", "simulation", "sampling")
+    names = ["mean", *(f"{key}_{end}" for key in ("ci95", "pi95") for end in ("low", "high"))]
+    names += [f"variance_{source}" for source in sources]
+    ours = ["scenario", "table", "output", *names, *(f"difference_{name}" for name in names)]
+    index = list(dict.fromkeys(name for row in rows for name in row["key"]))
+    body = (
+        [*map(r.get, ours[:3]), *map(r["key"].get, index), *figures(r), *figures(r["difference"])]
+        for r in rows
+    )
+    return csv_lines([[*ours[:3], *_apart(index, ours, "key"), *ours[3:]], *body])
+
+
 def fit_csv(result: Document) -> Iterator[str]:
     fit = result["fit"]
     index = list(dict.fromkeys(name for row in fit for name in row["key"]))

@@ -52,6 +52,20 @@ def test_the_cluster_gives_the_laptops_result(cluster, tmp_path):
     assert run_json("result", remote["id"]) == run_json("watch", remote["id"]) == remote
 
 
+def test_msm_and_a_prediction_from_it_are_the_same_on_the_cluster(cluster, tmp_path):
+    folder = tmp_path / "earnings"
+    cluster.add_worker("--slots", 2)
+    run("init", folder, "--example", "earnings")
+    method = {"name": "msm", "restarts": 0, "covariance_runs": 100}
+    remote = cluster.client.wait(cluster.client.submit(folder, method=method))
+    assert answer(remote) == answer(calibrate(folder, method=method))
+    method = {"name": "predict", "from": "earnings", "draws": 40}
+    there = cluster.client.wait(cluster.client.submit(folder / "reform.yaml", method=method))
+    here = calibrate(folder / "reform.yaml", method=method)
+    assert there.details["from"] == remote.id
+    assert there.details.predictions == here.details.predictions != []
+
+
 def test_a_job_waits_for_a_worker_of_its_pool_and_says_so(cluster):
     cluster.add_worker()
     job = cluster.client.submit(

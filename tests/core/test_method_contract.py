@@ -7,13 +7,14 @@ import pytest
 
 from calibrant_core.errors import JobFailedError
 from calibrant_core.methods import METHODS
+from calibrant_core.methods.base import Search
 from tests.support.in_process import solve
 
 QUICK = {"ga": {"population": 24, "plateau": 25}, "hill_climb": {"restarts": 1}}
 SQUARE = {"a": {"min": 0, "max": 1}, "b": {"min": 0, "max": 1}}
 
 
-@pytest.fixture(params=sorted(METHODS))
+@pytest.fixture(params=[name for name in METHODS if issubclass(METHODS[name].options, Search)])
 def method(request):
     return {"name": request.param} | QUICK.get(request.param, {})
 
@@ -162,7 +163,8 @@ def test_history_falls_and_ends_at_the_best_loss(method):
 
 def test_fits_a_stochastic_model_and_reports_a_loss_from_fresh_seeds(method):
     job = {"parameters": SQUARE, "targets": aim(a=0.2, b=0.9), "budget": {"runs": 1500}}
-    result, seen = solve(noisy_echo, method=method, **job)
+    # Without standard errors, the last runs are those of the confirmation.
+    result, seen = solve(noisy_echo, method=method | {"standard_errors": False}, **job)
     best = result["best"]
     assert best["parameters"] == pytest.approx({"a": 0.2, "b": 0.9}, abs=0.08)
     final = seen.asked[-result["details"]["confirmation"]["runs"] :]

@@ -84,7 +84,8 @@ def test_stopped_after_37_of_50_runs_only_the_13_are_run(tmp_path, processes, mo
             time.sleep(600)
         if params["a"] > 4: raise ValueError
     """
-    folder = JobFolder(tmp_path, before(hold), method={"name": "ga", "generations": 1})
+    method = {"name": "ga", "generations": 1, "standard_errors": False}
+    folder = JobFolder(tmp_path, before(hold), method=method)
     folder.edit(model={"python": "model.py:simulate", "stochastic": False})
     with monkeypatch.context() as held:
         held.setenv("HOLD", "1")

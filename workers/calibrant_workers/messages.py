@@ -15,6 +15,8 @@ class ModelRef:
     output_limit: int
     attempt: str
     """Runners stay warm only within one attempt at one job, so none holds an old library."""
+    reduction: str | None = None
+    """The moments that take the place of each run's micro data."""
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,7 @@ from calibrant_workers.messages import ModelRef
 
 ENDED = b"E"
 _TAIL_BYTES = 2000
+_MICRO_DATA_BYTES = 2_000_000_000  # only their moments are stored
 _ONE_THREAD = (
     *("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMEXPR_NUM_THREADS"),
     "VECLIB_MAXIMUM_THREADS",
@@ -53,7 +54,8 @@ class Runner:
         self._scratch = Path(tempfile.mkdtemp(prefix="calibrant-runner-"))
         self._printed = self._scratch / "printed.txt"
         self._frames: SimpleQueue[Frame] = SimpleQueue()
-        arguments = [child.__file__, str(self._scratch), model.entry, str(model.output_limit)]
+        limit = max(model.output_limit, _MICRO_DATA_BYTES if model.reduction else 0)
+        arguments = [child.__file__, str(self._scratch), model.entry, str(limit)]
         try:
             extract(bundle, self._scratch / "model")
             with self._printed.open("ab") as printed:

@@ -7,7 +7,9 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 
-from calibrant_core.runs import Failure, FailureKind
+from calibrant_core import limits
+from calibrant_core.moments.reduction import reduced
+from calibrant_core.runs import Failure, FailureKind, UnusableOutputError
 from calibrant_workers.child import frames
 from calibrant_workers.messages import Chunk, ModelRef, Report, Result, failed
 from calibrant_workers.pool import ReadBundle, Sink
@@ -113,7 +115,7 @@ class _Work:
                 overgrown = True
             else:
                 if frame.kind == frames.OUTPUTS:
-                    self._add(frame.seconds, frame.payload)
+                    self._add_outputs(frame)
                 else:
                     self._add(frame.seconds, failure=failed(json.loads(frame.payload)))
                 if overgrown:
@@ -160,6 +162,21 @@ class _Work:
                 return None
             if not runner.alive:
                 return runner.receive(1) or Frame(ENDED)
+
+    def _add_outputs(self, frame: Frame) -> None:
+        model, began = self._chunk.model, time.monotonic()
+        if model.reduction is None:
+            self._add(frame.seconds, frame.payload)
+            return
+        try:
+            outputs = reduced(frame.payload, model.reduction)
+            if len(outputs) > model.output_limit:
+                refusal = limits.OUTPUT_BYTES.refusal("What is stored beside the moments")
+                raise UnusableOutputError(FailureKind.FORM, str(refusal))
+        except UnusableOutputError as error:
+            self._add(frame.seconds, failure=error.failure)
+        else:
+            self._add(frame.seconds + time.monotonic() - began, outputs)
 
     def _add(self, seconds: float, outputs: bytes = b"", failure: Failure | None = None) -> None:
         self.report.results.append(Result(self._position, seconds, outputs, failure))

@@ -8,6 +8,8 @@ from calibrant_core.methods.base import Method, Options
 from calibrant_core.methods.ga import Ga, ga
 from calibrant_core.methods.hill_climb import HillClimb, hill_climb
 from calibrant_core.methods.least_squares import LeastSquares, least_squares
+from calibrant_core.methods.msm import Msm, msm
+from calibrant_core.methods.predict import Predict, predict
 from calibrant_core.schema import validated
 from calibrant_core.spec import JobSpec
 
@@ -16,6 +18,8 @@ METHODS: dict[str, Method[Any]] = {
     "ga": Method(Ga, ga),
     "hill_climb": Method(HillClimb, hill_climb),
     "least_squares": Method(LeastSquares, least_squares),
+    "msm": Method(Msm, msm),
+    "predict": Method(Predict, predict),
 }
 
 

@@ -6,7 +6,7 @@ from numpy.random import Generator
 
 from calibrant_core.evaluation import Evaluate
 from calibrant_core.ledger import Stop
-from calibrant_core.methods.base import Options, Outcome
+from calibrant_core.methods.base import Outcome, Search
 from calibrant_core.methods.ga import Ga, ga
 from calibrant_core.methods.hill_climb import HillClimb, climb
 from calibrant_core.methods.least_squares import Descent, LeastSquares, minima, settle
@@ -16,8 +16,8 @@ _MOST_DESCENTS = 12
 _AGREEING_DESCENTS = 3
 
 
-class Auto(Options):
-    """The default. It takes no options."""
+class Auto(Search):
+    """The default."""
 
     def typical_points(self, problem: Problem) -> int:
         if problem.objective.sum_of_squares and not problem.stochastic:

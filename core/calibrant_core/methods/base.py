@@ -20,8 +20,6 @@ class Outcome:
     stop_reason: str = "converged"
     settled: bool = False
     """The search had converged at least once when the budget ended it."""
-    final: bool = False
-    """The method has itself measured `best`, so it needs no confirmation."""
     inference: dict[str, Any] | None = None
     details: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
@@ -29,6 +27,13 @@ class Outcome:
 
 class Options(Section):
     """A method's keys in the job file."""
+
+    def runs_alone(self) -> bool:
+        """Whether the method does without the trial, and without a best point."""
+        return False
+
+    def default_replications(self) -> int:
+        return 5
 
     def check(self, problem: Problem) -> None:
         """Refuse, before any run, a problem that the method cannot handle."""
@@ -39,9 +44,23 @@ class Options(Section):
                 field="parameters",
             )
 
+    def replications(self, problem: Problem) -> int:
+        return problem.spec.replications or (
+            self.default_replications() if problem.stochastic else 1
+        )
+
+    def typical_runs(self, problem: Problem) -> int:
+        """A rough guess at what the method takes, when no budget ends it."""
+        return self.typical_points(problem) * self.replications(problem)
+
     def typical_points(self, problem: Problem) -> int:
-        """A rough guess at how many points a search takes, when no budget ends it."""
         return 150 * (problem.space.size + 1)
+
+
+class Search(Options):
+    """A method that only finds a point. Confirmation and standard errors follow it."""
+
+    standard_errors: bool = True
 
 
 OptionsT = TypeVar("OptionsT", bound=Options)

@@ -3,22 +3,12 @@
 import numpy as np
 
 from calibrant_core.arrays import Floats, Mask
-from calibrant_core.dimensions import Integer, Real
 from calibrant_core.evaluation import Evaluate
+from calibrant_core.local.scales import whole_steps
 from calibrant_core.scores import Score
 from calibrant_core.space import Space
 
 _WIDEST = 0.2
-
-
-def magnitudes(space: Space, score: Score) -> Floats:
-    """Each real parameter's own size in box units, so that wide bounds do not coarsen a step."""
-    sizes = np.ones(space.size)
-    for at, dimension in enumerate(space.dimensions):
-        if isinstance(dimension, Real):
-            value = score.parameters[dimension.name]
-            sizes[at] = abs(value) / dimension.slope(value)
-    return np.clip(sizes, 1e-4, 1)
 
 
 def residuals(evaluate: Evaluate, score: Score) -> Floats:
@@ -33,7 +23,7 @@ def jacobian(evaluate: Evaluate, centre: Score, steps: Floats, free: Mask, centr
     model may round its outputs or count individuals.
     """
     space = evaluate.problem.space
-    steps = np.maximum(steps, _one_whole_step(space, centre.x))
+    steps = np.maximum(steps, whole_steps(space, centre.x))
     centre = _with_room(evaluate, centre, steps, free & space.real)
     base = residuals(evaluate, centre)
     slopes = np.zeros((len(base), space.size))
@@ -61,15 +51,6 @@ def jacobian(evaluate: Evaluate, centre: Score, steps: Floats, free: Mask, centr
             else:
                 del pending[at]
     return slopes
-
-
-def _one_whole_step(space: Space, x: Floats) -> Floats:
-    steps = np.zeros(space.size)
-    for at, dimension in enumerate(space.dimensions):
-        if isinstance(dimension, Integer):
-            beside = dimension.to_unit(dimension.values(x[at : at + 1]) + np.array([-1, 1]))
-            steps[at] = np.abs(beside - x[at]).max()
-    return steps
 
 
 def _sides(space: Space, x: Floats, at: int, step: float) -> list[Floats]:

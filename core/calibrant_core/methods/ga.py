@@ -10,7 +10,7 @@ from pydantic import Field
 from calibrant_core.arrays import Floats
 from calibrant_core.evaluation import Evaluate
 from calibrant_core.ledger import Stop
-from calibrant_core.methods.base import Options, Outcome
+from calibrant_core.methods.base import Outcome, Search
 from calibrant_core.methods.hill_climb import beats
 from calibrant_core.methods.moves import hop
 from calibrant_core.problem import Problem
@@ -19,7 +19,7 @@ from calibrant_core.scores import Score
 from calibrant_core.space import Space
 
 
-class Ga(Options):
+class Ga(Search):
     """For rough losses with many minima, and for categories. Its batches suit a cluster."""
 
     population: Annotated[Count, Field(ge=4, le=1_000_000)] = 50

@@ -9,7 +9,7 @@ from pydantic import Field
 from calibrant_core.arrays import Floats
 from calibrant_core.evaluation import Evaluate
 from calibrant_core.ledger import Stop
-from calibrant_core.methods.base import Options, Outcome
+from calibrant_core.methods.base import Outcome, Search
 from calibrant_core.methods.moves import hop
 from calibrant_core.problem import Problem
 from calibrant_core.schema import Count, Fraction, Whole
@@ -19,7 +19,7 @@ from calibrant_core.space import Space
 _HOP_CHANCE = 0.3
 
 
-class HillClimb(Options):
+class HillClimb(Search):
     """For any loss and any kind of parameter, when the start is already a fair guess."""
 
     batch: Annotated[Count, Field(le=100_000)] = 4

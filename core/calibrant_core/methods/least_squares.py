@@ -11,11 +11,12 @@ from calibrant_core.arrays import Floats, Mask
 from calibrant_core.errors import InputError
 from calibrant_core.evaluation import Evaluate
 from calibrant_core.ledger import Stop
-from calibrant_core.methods.base import Options, Outcome
-from calibrant_core.methods.differences import jacobian, magnitudes, residuals
+from calibrant_core.local.scales import magnitudes
+from calibrant_core.local.steps import damped_step
+from calibrant_core.methods.base import Outcome, Search
+from calibrant_core.methods.differences import jacobian, residuals
 from calibrant_core.methods.hill_climb import beats
 from calibrant_core.methods.moves import neighbours
-from calibrant_core.methods.steps import damped_step
 from calibrant_core.problem import Problem
 from calibrant_core.schema import Count, Fraction, Whole
 from calibrant_core.scores import Score
@@ -27,11 +28,11 @@ _NOISY_STEPS = (0.08, 0.02, 0.005)
 _LONGEST_MOVE = 0.3
 
 
-class LeastSquares(Options):
+class LeastSquares(Search):
     """For a smooth model and a loss that is a sum of squares. It needs the fewest runs there."""
 
     restarts: Annotated[Whole, Field(le=1000)] = 0
-    tolerance: Fraction = 1e-10
+    tolerance: Fraction = 1e-12
     iterations: Count = 1000
 
     def check(self, problem: Problem) -> None:
@@ -110,7 +111,9 @@ class Descent:
             if not (shares and self.best.ok and self.best.loss > 0 and self._free.any()):
                 self.converged = True
                 break
-            sizes = np.ones(self._space.size) if self._noisy else magnitudes(self._space, self.best)
+            sizes = (
+                np.ones(self._space.size) if self._noisy else magnitudes(self._space, self.best.x)
+            )
             steps = shares[0] * sizes
             slopes = jacobian(self._evaluate, self.best, steps, self._free, central=self._noisy)
             if not self._advance(slopes, steps / 10 if self._noisy else steps):

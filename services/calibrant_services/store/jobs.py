@@ -71,6 +71,14 @@ class Jobs:
         with self._database.reading() as connection:
             return connection.execute(query).mappings().first()
 
+    def latest_fit(self, name: str) -> str | None:
+        """The id of the latest job of this name that succeeded in estimating something."""
+        fits = (jobs.c.name == name, jobs.c.status == "succeeded", jobs.c.method != "predict")
+        query = sa.select(jobs.c.id).where(*fits).order_by(jobs.c.finished.desc()).limit(1)
+        with self._database.reading() as connection:
+            job_id: str | None = connection.scalar(query)
+        return job_id
+
     def cancel(self, job_id: str, reason: str = "cancelled") -> None:
         with self._database.writing() as connection:
             job = _find(connection, sa.select(*_SUMMARY).with_for_update(), job_id)

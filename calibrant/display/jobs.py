@@ -1,18 +1,21 @@
-"""Results, statuses and checks, for a terminal. Users' text is never read as markup."""
+"""Results, statuses and checks, for a terminal."""
 
-import io
-from collections.abc import Iterable, Sequence
-from typing import Any
-
-from rich import box
-from rich.console import Console, Group, RenderableType
-from rich.table import Table
+from rich.console import Group, RenderableType
 from rich.text import Text
 
+from calibrant.display.findings import estimates, holdouts, predictions, trust
+from calibrant.display.parts import (
+    Document,
+    duration,
+    number,
+    paragraphs,
+    shortened,
+    table,
+    target_label,
+    warnings,
+)
 from calibrant_core.errors import counted, listing
 
-Document = dict[str, Any]
-_MOST_ROWS = 20
 _STYLES = {"succeeded": "green", "failed": "red", "cancelled": "yellow", "running": "cyan"}
 _STOPS = {
     "converged": "the search converged",
@@ -23,66 +26,9 @@ _STOPS = {
     "budget_runs": "the budget of runs was used",
     "budget_time": "the time was up",
     "budget_loss": "the loss reached its goal",
+    "completed": "every draw was simulated",
     "interrupted": "it was interrupted",
 }
-
-
-def as_text(display: RenderableType) -> str:
-    buffer = io.StringIO()
-    Console(file=buffer, width=100, force_jupyter=False).print(display)
-    return buffer.getvalue()
-
-
-def number(value: Any) -> str:
-    """Five significant digits, and every digit before the point."""
-    if not isinstance(value, float):
-        return "" if value is None else str(value)
-    return f"{value:.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.5g}"
-
-
-def estimate(value: Any) -> str:
-    """Like `number`, with four decimals for values about 1, so that a column lines up."""
-    return f"{value:.4f}" if isinstance(value, float) and 0.1 <= abs(value) < 10 else number(value)
-
-
-def duration(seconds: float) -> str:
-    for size, unit in ((86400, "days"), (3600, "h"), (60, "min")):
-        if seconds >= 2 * size:
-            return f"{seconds / size:.1f} {unit}"
-    return f"{seconds:.1f} s" if seconds >= 1 else f"{seconds * 1000:.3g} ms"
-
-
-def table(headings: Sequence[str], rows: Iterable[Sequence[str]], words: int = 1) -> Table:
-    """The first `words` columns are text, and the rest are numbers."""
-    drawn = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-    for at, heading in enumerate(headings):
-        drawn.add_column(heading, justify="left" if at < words else "right", overflow="fold")
-    for row in rows:
-        drawn.add_row(*map(Text, row))
-    return drawn
-
-
-def target_label(row: Document) -> str:
-    key = ", ".join(f"{name} {value}" for name, value in row["key"].items())
-    role = "" if row.get("role", "fit") == "fit" else f" ({row['role']})"
-    return f"{row['output']}{', ' if key else ''}{key}{role}"
-
-
-def _shortened(headings: list[str], rows: list[list[str]], where: str) -> RenderableType:
-    drawn = table(headings, rows[:_MOST_ROWS])
-    if len(rows) <= _MOST_ROWS:
-        return drawn
-    return Group(drawn, Text(f"… and {len(rows) - _MOST_ROWS:,} more, in {where}.", "dim"))
-
-
-def _paragraphs(parts: Iterable[RenderableType | None]) -> Group:
-    spaced = [each for part in parts if part is not None for each in ("", part)]
-    return Group(*spaced[1:])
-
-
-def _warnings(document: Document) -> RenderableType | None:
-    lines = [Text.assemble(("Warning: ", "yellow"), text) for text in document.get("warnings", [])]
-    return Group(*lines) if lines else None
 
 
 def runs_line(runs: Document) -> str:
@@ -105,12 +51,11 @@ def _heading(job: Document) -> Text:
 def _best(job: Document) -> RenderableType | None:
     if not (best := job["best"]):
         return None
-    rows = [[name, estimate(value)] for name, value in best["parameters"].items()]
     loss = f"Loss {number(best['loss'])}"
     if best["loss_se"] is not None:
         loss += f" ± {best['loss_se']:.2g} (standard error, on fresh seeds)"
     so_far = "" if job["status"] == "succeeded" else " so far"
-    return Group(table(["Parameter", f"Best{so_far}"], rows), "", Text(loss + so_far, "bold"))
+    return Group(estimates(job, f"Best{so_far}"), "", Text(loss + so_far, "bold"))
 
 
 def _fit(result: Document) -> RenderableType | None:
@@ -119,16 +64,26 @@ def _fit(result: Document) -> RenderableType | None:
         for row in result["fit"]
     ]
     where = "--json and in --out's fit.csv"
-    return _shortened(["Target", "Observed", "Simulated"], rows, where) if rows else None
+    return shortened(["Target", "Observed", "Simulated"], rows, where) if rows else None
 
 
 def result_display(result: Document) -> RenderableType:
-    return _paragraphs([_heading(result), _fit(result), _best(result), _warnings(result)])
+    return paragraphs(
+        [
+            _heading(result),
+            _fit(result),
+            predictions(result),
+            holdouts(result),
+            _best(result),
+            trust(result),
+            warnings(result),
+        ]
+    )
 
 
 def status_display(status: Document) -> RenderableType:
     error = Text(status["error"]["message"], "red") if status["error"] else None
-    return _paragraphs([_heading(status), _best(status), error])
+    return paragraphs([_heading(status), _best(status), error])
 
 
 def jobs_display(page: Document) -> RenderableType:
@@ -163,11 +118,11 @@ def check_display(check: Document) -> RenderableType:
         f"{check['method']} takes roughly {counted(cost['runs'], 'run')}: "
         f"{duration(cost['seconds'])} if they keep {counted(cost['workers'], 'worker')} busy."
     )
-    return _paragraphs(
+    return paragraphs(
         [
             Text.assemble((check["name"], "bold"), (" is ready to run.", "green")),
-            _shortened(["Target", "Observed", "Weight", "Trial"], rows, "--json") if rows else None,
+            shortened(["Target", "Observed", "Weight", "Trial"], rows, "--json") if rows else None,
             Text(summary),
-            _warnings(check),
+            warnings(check),
         ]
     )

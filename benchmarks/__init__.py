@@ -1,0 +1,1 @@
+"""Long studies whose figures stand in the docs. Run each as `python -m benchmarks.NAME`."""

@@ -1,0 +1,21 @@
+"""What a terminal shows."""
+
+from calibrant.display.jobs import (
+    check_display,
+    jobs_display,
+    result_display,
+    runs_line,
+    status_display,
+)
+from calibrant.display.parts import Document, as_text, number
+
+__all__ = [
+    "Document",
+    "as_text",
+    "check_display",
+    "jobs_display",
+    "number",
+    "result_display",
+    "runs_line",
+    "status_display",
+]

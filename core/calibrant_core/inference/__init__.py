@@ -1,0 +1,1 @@
+"""How far to trust an estimate: its covariance, its intervals, and tests of the fit."""

@@ -1,0 +1,32 @@
+"""Targets that were not fitted, held against the intervals that the model gives for them."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from calibrant_core.arrays import Floats, Mask
+from calibrant_core.errors import listing
+from calibrant_core.objective import Objective
+
+
+def judged(
+    objective: Objective, simulated: Floats, ends: Floats, cells: Mask
+) -> tuple[list[dict[str, Any]], list[str]]:
+    """A row for each of the `cells`, and any warning. `ends` are on the compared scale."""
+    inside = (ends[0] <= objective.observed) & (objective.observed <= ends[1])
+    lows, highs = map(objective.untransformed, ends)
+    rows = [
+        {key: row[key] for key in ("output", "key", "observed", "simulated")}
+        | {"pi95": [lows[at], highs[at]], "inside": inside[at]}
+        for at, row in enumerate(objective.fit_table(simulated))
+        if cells[at]
+    ]
+    outside = np.flatnonzero(cells & ~inside).tolist()
+    if not outside or special.bdtrc(len(outside) - 1, len(rows), 0.05) > 0.1:  # 1 in 20 may miss
+        return rows, []
+    return rows, [
+        f"{len(outside):,} of {len(rows):,} holdout values lie outside their 95% intervals, such "
+        f"as {listing(map(objective.label, outside[:3]))}. The model does not predict what it was "
+        "not fitted to."
+    ]

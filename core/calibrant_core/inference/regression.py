@@ -1,0 +1,272 @@
+"""Standard errors for a least-squares fit, whichever method found it, and its benchmarks."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from calibrant_core.arrays import Floats
+from calibrant_core.confirmation import FINAL_STREAM
+from calibrant_core.errors import listing
+from calibrant_core.evaluation import Evaluate
+from calibrant_core.inference.benchmarks import constrained_descent, with_benchmarks
+from calibrant_core.inference.findings import Findings, blocked
+from calibrant_core.inference.linear import LinearFit, chi_square_test, holding, t_quantile
+from calibrant_core.inference.noise import Noise, between_seeds, of_benchmarks, stated
+from calibrant_core.inference.scatter import check_residuals, implied_sd
+from calibrant_core.inference.sizes import measure_sizes
+from calibrant_core.ledger import Stop
+from calibrant_core.local.descent import FIRMNESS, Criterion
+from calibrant_core.local.survey import WIDEST, Survey
+from calibrant_core.local.weighting import Weighting
+from calibrant_core.methods.base import Outcome
+from calibrant_core.problem import Problem
+from calibrant_core.runs import seeds
+from calibrant_core.scores import Score
+
+_FEWEST_SEEDS = 4
+_FEWEST_FOR_NOISE = 8
+_BUDGET_SHARE = 0.2
+_FAR = 3.0
+"""Standard errors between a point and the minimum, past which it gets no interval."""
+
+
+def runs_to_infer(problem: Problem, replications: int, wanted: bool) -> int:
+    """The runs to keep back from a search. Standard errors do without, if they would crowd it."""
+    size, budget = problem.space.size, problem.spec.budget.runs or math.inf
+    runs = 2 * size * (4 * max(replications, _FEWEST_SEEDS) if problem.stochastic else 2)
+    if problem.objective.benchmarks.any():
+        return int(min(8 * runs, budget * 0.4))
+    return runs if wanted and _applies(problem) and runs <= _BUDGET_SHARE * budget else 0
+
+
+def _applies(problem: Problem) -> bool:
+    return problem.objective.sum_of_squares and not problem.space.categorical.all()
+
+
+def infer(outcome: Outcome, evaluate: Evaluate, wanted: bool) -> Outcome:
+    """The outcome with its `inference`, and with its best point moved onto the benchmarks."""
+    problem = evaluate.problem
+    has_benchmarks = problem.objective.benchmarks.any()
+    assert outcome.best is not None
+    cut_short = outcome.stop_reason == "budget_loss" or (
+        outcome.stop_reason == "budget_time" and not outcome.settled
+    )
+    if not (has_benchmarks or (wanted and _applies(problem) and not cut_short)):
+        return outcome
+    regression = _Regression(evaluate, outcome)
+    try:
+        regression.run()
+    except Stop:
+        regression.findings.withhold(
+            "The budget left too few runs for standard errors"
+            + ", and the constraints may not be met" * bool(has_benchmarks)
+            + ". Resume the job with more runs."
+        )
+    findings = regression.findings
+    if regression.why_not and not findings.reasons:
+        details = outcome.details | {"no_inference": regression.why_not}
+        return replace(outcome, best=regression.best, details=details)
+    return replace(
+        outcome,
+        best=regression.best,
+        inference=findings.document("least_squares"),
+        warnings=outcome.warnings + findings.warnings,
+    )
+
+
+class _Regression:
+    def __init__(self, evaluate: Evaluate, outcome: Outcome):
+        assert outcome.best is not None
+        self.best: Score = outcome.best
+        self.findings = Findings(evaluate.problem, self.best.x)
+        self.why_not: str | None = None
+        self._problem = problem = evaluate.problem
+        self._objective = objective = problem.objective
+        count = max(len(evaluate.seeds), _FEWEST_SEEDS) if problem.stochastic else 1
+        own = [*evaluate.seeds, *seeds(problem.spec.seed, "slopes", count)][:count]
+        self._survey = Survey(evaluate, own)
+        confirmed = outcome.details.get("confirmation", {}).get("seeds", 0)
+        self._final_seeds = seeds(
+            problem.spec.seed, FINAL_STREAM, max(confirmed, _FEWEST_FOR_NOISE)
+        )
+        self._cells = np.flatnonzero(objective.fitted)
+        has_sd = ~np.isnan(objective.sd)
+        self._stated = has_sd | (objective.per_cell(lambda s: s.micro is not None) > 0)
+        self._all_stated = bool(self._stated[self._cells].all())
+        self._ordinary = not (problem.stochastic or self._all_stated)
+
+    @property
+    def _simulated(self) -> Floats:
+        assert self.best.simulated is not None
+        return self.best.simulated
+
+    def run(self) -> None:
+        objective, free = self._objective, int(self._survey.free.sum())
+        spare = len(self._cells) - free
+        if self._ordinary and spare <= 0 and objective.loss_name != "poisson":
+            self.why_not = (
+                "There are no more targets than parameters, so the residuals say nothing of the "
+                "errors. Give the targets an `sd`."
+            )
+            if spare == 0 and not objective.benchmarks.any():
+                return
+        if not free:
+            self.findings.withhold("No parameter has a range, so the constraints were not applied.")
+            return
+        fit = self._linearised()
+        self.findings.test_benchmarks(fit, objective.gaps(self._simulated))
+        if objective.benchmarks.any():
+            fit = self._onto_benchmarks(fit)
+        self._report(fit)
+
+    def _linearised(self) -> LinearFit:
+        objective, survey = self._objective, self._survey
+        sizes = measure_sizes(survey, self.best.x)
+        self._benchmark_noise = of_benchmarks(objective, sizes.sampling_sd)
+        self._base = Noise.independent(np.zeros(len(objective.observed)))
+        if self._problem.stochastic:
+            runs = survey.runs(self.best.x[None], self._final_seeds)[0]
+            runs = runs[survey.worked(runs)]
+            if len(runs) < 2:
+                raise Stop("failed")
+            one = between_seeds(objective, runs)
+            data = one.scaled(np.sqrt(sizes.ratios) * ~objective.benchmarks)
+            data = data.at_least(np.where(objective.benchmarks, 0, objective.sd))
+            self._base = data + one.scaled(len(runs) ** -0.5)
+        elif self._all_stated:
+            self._base = stated(objective, ~objective.benchmarks)
+        noise, weighting = self._noise(None)
+        slopes = survey.settled_slopes(self.best.x, weighting)
+        fit = LinearFit(objective.changes(self._simulated, slopes), weighting, noise, survey.smooth)
+        noise, weighting = self._noise(fit)
+        fit = replace(fit, noise=noise, weighting=weighting)
+        return replace(fit, weighting=fit.with_exact_benchmarks_scaled())
+
+    def _noise(self, fit: LinearFit | None) -> tuple[Noise, Weighting]:
+        """The errors' covariance, and the loss's weights scaled so that a residual is about 1."""
+        objective, cells, noise = self._objective, self._cells, self._base
+        unit, gaps = implied_sd(objective, self._simulated), objective.gaps(self._simulated)
+        rank = int(self._survey.free.sum())
+        if fit:
+            fit = replace(fit, weighting=fit.weighting.without_benchmarks)
+            gaps, rank = fit.leftover(gaps), fit.rank
+        if not self._all_stated:
+            dof = len(cells) - rank
+            squares = float(((gaps / unit)[cells] ** 2).sum())
+            if fit and self._problem.stochastic:
+                strays = noise.shared - noise.shared @ fit.response.T @ fit.slopes
+                squares -= float(((strays / unit)[:, cells] ** 2).sum())
+            variance = max(squares, 0) / dof if dof > 0 else float(self._ordinary)
+            if self._ordinary:
+                rounding = 1e-16 * np.abs(objective.observed / unit)[cells].max()
+                variance = max(variance, rounding**2, 1e-200, objective.loss_name == "poisson")
+                self.findings.parts["residual_sd"] = math.sqrt(variance)
+            own = np.where(objective.benchmarks, 0, math.sqrt(variance) * unit)
+            own = np.where(
+                objective.holdouts & ~np.isnan(objective.sd), objective.sd * self._ordinary, own
+            )
+            known = dof <= 0 or not self._ordinary
+            noise += Noise.independent(own, math.inf if known else dof)
+        typical = math.sqrt(((noise.sd / unit)[cells] ** 2).mean()) or 1
+        noise += self._benchmark_noise
+        weighting = Weighting(cells, 1 / (unit[cells] * typical))
+        return noise, with_benchmarks(weighting, objective, self._benchmark_noise, noise)
+
+    def _onto_benchmarks(self, fit: LinearFit) -> LinearFit:
+        survey, objective = self._survey, self._objective
+        offset = np.nan_to_num(self._simulated - survey.means(self.best.x[None])[0])
+        criterion = Criterion(survey, fit.weighting, offset)
+        here = constrained_descent(criterion, self.best.x)
+        if here.loss < math.inf:
+            (parameters,) = survey.space.decode(here.x[None])
+            loss = objective.loss(here.simulated)
+            self.best = Score(here.x, parameters, loss, here.simulated)
+            self.findings.x = here.x
+        slopes = survey.settled_slopes(self.best.x, fit.weighting)
+        fit = replace(fit, slopes=objective.changes(self._simulated, slopes), fine=survey.smooth)
+        return replace(fit, weighting=fit.with_exact_benchmarks_scaled())
+
+    def _report(self, fit: LinearFit) -> None:
+        findings, objective, survey = self.findings, self._objective, self._survey
+        gaps = objective.gaps(self._simulated)
+        firm = Criterion(survey, fit.weighting.firmer(FIRMNESS))
+        here = firm.position(self.best.x, self._simulated)
+        minimum = firm.step(here, firm.weighting(fit.slopes).T, holding(fit.unidentified))
+        findings.take_covariance(fit, blocked(survey.space, minimum) & survey.free)
+        findings.quantile = t_quantile(fit.noise.dof)
+        findings.parts["dof"] = fit.noise.dof
+        findings.assumptions[:0] = self._assumptions()
+        findings.check_benchmarks_met(fit, gaps)
+        if self.why_not:
+            findings.shown, findings.parts["constraint_test"] = None, None
+            return
+        self._allow_for_the_distance(fit, minimum - self.best.x)
+        if self._all_stated and not (self._problem.stochastic or len(self._base.shared)):
+            self._test_against_sd(fit, gaps)
+        if not (self._problem.stochastic or len(self._base.shared)):
+            check_residuals(findings, fit, gaps)
+        fitted = {s.output for s in objective.targets.series if s.spec.role == "fit"}
+        alike = objective.per_cell(lambda s: s.output in fitted and self._ordinary) > 0
+        findings.judge_holdouts(
+            fit, self._simulated, alike | self._stated | self._problem.stochastic
+        )
+        if fit.fine and findings.shown is not None and findings.shown.any():
+            self._check_linearity(fit)
+
+    def _allow_for_the_distance(self, fit: LinearFit, step: Floats) -> None:
+        findings = self.findings
+        if findings.shown is None or findings.covariance is None:
+            return
+        distances = (np.abs(step) / np.maximum(fit.se, 1e-13))[findings.shown]
+        if distances.max(initial=0) <= _FAR:
+            findings.covariance += np.outer(step, step)
+            return
+        observed, gaps = self._objective.observed, self._objective.gaps(self._simulated)
+        if np.abs(gaps[self._cells]).max() < 1e-4 * np.abs(observed[self._cells]).max():
+            self.why_not = "The model fits the targets exactly, so they show no errors to go by."
+            findings.shown = None
+        else:
+            findings.withhold(
+                f"The search ended about {distances.max():.3g} standard errors short of the "
+                "minimum, so there are no intervals. Give it more runs, or use `method: auto`."
+            )
+
+    def _test_against_sd(self, fit: LinearFit, gaps: Floats) -> None:
+        alone = replace(fit, weighting=Weighting(self._cells, 1 / fit.noise.sd[self._cells]))
+        statistic = float((alone.weighting(alone.leftover(gaps)) ** 2).sum())
+        self.findings.take_j_test(
+            chi_square_test(statistic, len(self._cells) - alone.rank, math.inf),
+            "Either the model is wrong or the `sd` are too small, and the intervals with them.",
+        )
+
+    def _check_linearity(self, fit: LinearFit) -> None:
+        """Tiny differences miss jumps and bends that lie within an interval."""
+        survey, findings, x = self._survey, self.findings, self.best.x
+        if survey.evaluate.ledger.left < 2 * survey.free.sum():
+            findings.assumptions.append("The budget left no runs to check that linearity.")
+            return
+        survey.aim(x, survey.slopes(x, fit.weighting, 1, WIDEST), fit.weighting, 1, WIDEST)
+        slopes = survey.wide_slopes(x, fit.weighting, 1, WIDEST)
+        wide = replace(fit, slopes=self._objective.changes(self._simulated, slopes))
+        assert findings.shown is not None
+        off = findings.shown & (fit.se > 1e-9) & (np.abs(np.log(wide.se / fit.se)) > math.log(1.5))
+        if off.any():
+            findings.reasons.append(
+                f"The model is far from linear within the intervals of "
+                f"{listing(findings.names(off))}, so take those as rough."
+            )
+
+    def _assumptions(self) -> list[str]:
+        if self._problem.stochastic:
+            errors = (
+                "The data vary as one run of the model does, and any scatter beyond that is "
+                "independent from target to target."
+            )
+        elif len(self._base.shared):
+            errors = "The observed rows are a random sample, which the model does not use."
+        elif self._all_stated:
+            errors = "The errors are independent, and their standard deviations are the `sd` given."
+        else:
+            errors = "The errors are independent, and equally large once weighted."
+        return ["The model is right, and close to linear within the intervals.", errors]

@@ -1,0 +1,72 @@
+"""What the residuals of a least-squares fit say of the errors in the data."""
+
+import math
+
+import numpy as np
+
+from calibrant_core.arrays import Floats
+from calibrant_core.inference.findings import Findings
+from calibrant_core.inference.linear import LinearFit
+from calibrant_core.inference.noise import Noise
+from calibrant_core.losses import POISSON_FLOOR
+from calibrant_core.objective import Objective
+
+_ONE_PERCENT = 2.33
+_UNEVEN, _ENOUGH_TO_TELL = 1.5, 20
+
+
+def implied_sd(objective: Objective, simulated: Floats) -> Floats:
+    """Each error's size, up to a common factor, for which the loss is the right one."""
+    sizes = np.ones(len(simulated))
+    if objective.loss_name == "relative":
+        sizes = np.abs(objective.observed)
+    elif objective.loss_name == "poisson":
+        sizes = np.sqrt(np.fmax(objective.compared(simulated), POISSON_FLOOR))
+    return np.asarray(sizes / np.sqrt(np.where(objective.weights > 0, objective.weights, 1)))
+
+
+def check_residuals(findings: Findings, fit: LinearFit, gaps: Floats) -> None:
+    """Test the two assumptions of the ordinary formula that the residuals can refute."""
+    objective = findings.problem.objective
+    leftover = np.where(objective.fitted, fit.leftover(gaps), 0)
+    scaled = leftover / np.where(objective.fitted, fit.noise.own, 1)
+    if not scaled.any() or findings.shown is None:
+        return
+    pairs = _neighbours(objective)
+    correlation = float(scaled[pairs[0]] @ scaled[pairs[1]] / (scaled @ scaled))
+    if correlation > 0.3 and correlation * math.sqrt(pairs.shape[1]) > _ONE_PERCENT:
+        findings.reasons.append(
+            f"Neighbouring residuals are alike (correlation {correlation:.2f}), so the errors are "
+            "not independent and the intervals are probably too narrow. The model may miss a "
+            "pattern in the data."
+        )
+    elif objective.fitted.sum() >= _ENOUGH_TO_TELL:
+        own = np.abs(leftover) / np.sqrt(np.maximum(1 - fit.leverages(), 0.05))
+        robust = np.sqrt(np.diag(Noise.independent(own).through(fit.response)))
+        ratio = (robust / fit.se)[findings.shown].max(initial=0)
+        if ratio > _UNEVEN:
+            findings.reasons.append(
+                "The residuals scatter more in some targets than their weights allow for, and the "
+                f"standard errors may be {ratio:.1f} times as large as shown. Give the targets an "
+                "`sd` or a `transform`."
+            )
+
+
+def _neighbours(objective: Objective) -> np.ndarray:
+    """Pairs of fitted cells that follow each other in a series."""
+    pairs, first = [np.empty((2, 0), np.intp)], 0
+    for series in objective.targets.series:
+        cells = np.arange(first, first := first + len(series.observed))
+        if any(isinstance(part, str) for key in series.keys[:1] for part in key) or not series.keys:
+            ordered = cells
+        else:
+            ordered = cells[
+                sorted(range(len(cells)), key=lambda at: tuple(map(_rank, series.keys[at])))
+            ]
+        ordered = ordered[objective.fitted[ordered]]
+        pairs.append(np.array([ordered[:-1], ordered[1:]]))
+    return np.hstack(pairs)
+
+
+def _rank(part: float | str) -> tuple[bool, float | str]:
+    return isinstance(part, str), part

@@ -1,0 +1,205 @@
+"""The steps of `msm`, in order."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+
+from calibrant_core.arrays import Floats
+from calibrant_core.evaluation import Evaluate
+from calibrant_core.inference.benchmarks import constrained_descent
+from calibrant_core.inference.findings import Findings
+from calibrant_core.inference.noise import between_seeds, stated
+from calibrant_core.inference.weights import EARLY_RIDGE, plain_weights
+from calibrant_core.ledger import Stop
+from calibrant_core.local.descent import Criterion, Position, descend
+from calibrant_core.local.survey import Survey
+from calibrant_core.methods.base import Outcome
+from calibrant_core.methods.msm.first_step import first_estimates
+from calibrant_core.methods.msm.options import Msm
+from calibrant_core.methods.msm.step import NoCovarianceError, Step, take_step
+from calibrant_core.methods.msm.verdict import Verdict
+from calibrant_core.problem import Problem
+from calibrant_core.scores import Score
+from calibrant_core.trial import working_seeds
+
+_FIRST_STEP_SEEDS = 3
+_SETTLED = 0.5
+_NEAR_A_BOUND, _INSET = 0.01, 0.1
+_APART = 6.0
+"""Standard errors between two points, past which they are different answers."""
+_AS_GOOD = 6.0
+"""A difference in the criterion that chance could well explain."""
+
+
+def msm(problem: Problem, evaluate: Evaluate, rng: Generator, options: Msm) -> Outcome:
+    options.check(problem)  # again, now that the trial has shown whether the model is stochastic
+    return _Estimation(evaluate, rng, options).run()
+
+
+class _Estimation:
+    def __init__(self, evaluate: Evaluate, rng: Generator, options: Msm):
+        self._evaluate, self._rng, self._options = evaluate, rng, options
+        self._problem = evaluate.problem
+        self._trail: list[tuple[int, Position]] = []
+        self._criterion: Criterion | None = None
+        self._here: Position | None = None
+        self._details: dict[str, Any] = {"steps": []}
+
+    def run(self) -> Outcome:
+        findings, reason = Findings(self._problem, self._problem.start), "converged"
+        try:
+            ends = self._first_step()
+            step = self._off_the_bounds(self._iterate())
+            rivals = self._rivals(step, ends[1:])
+            if rivals and rivals[0].loss < step.end.loss - _AS_GOOD:
+                beaten, self._here = step.end, rivals[0]
+                step = self._iterate()
+                rivals = self._rivals(step, [beaten, *rivals[1:]], screen=False)
+            as_good = [rival for rival in rivals if rival.loss < step.end.loss + _AS_GOOD]
+            verdict = Verdict(step, self._options, as_good, settled=step.move < _SETTLED)
+            findings = verdict.findings
+            self._details |= verdict.details(self._rng)
+            reason = "converged" if step.move < _SETTLED else "max_iterations"
+        except NoCovarianceError as error:
+            findings.withhold(
+                f"The moments' covariance is unknown, so there are no intervals. {error}"
+            )
+        except Stop as stop:
+            reason = stop.reason
+            findings.withhold(
+                f"The budget ran out in step {len(self._details['steps']) + 1} of msm, before the "
+                "covariance of the moments was settled, so there are no intervals. Resume the job "
+                f"with more runs: about {self._options.typical_runs(self._problem):,} are typical."
+            )
+        if self._here is None or self._here.loss == math.inf:
+            return Outcome(stop_reason=reason, warnings=findings.warnings)
+        findings.x = self._here.x
+        return Outcome(
+            self._best(self._here),
+            reason,
+            settled=True,
+            inference=findings.document("msm"),
+            details=self._details,
+            warnings=findings.warnings,
+        )
+
+    def _score(self, position: Position) -> Score:
+        (parameters,) = self._problem.space.decode(position.x[None])
+        return Score(position.x, parameters, position.loss, position.simulated)
+
+    def _improved(self, position: Position) -> None:
+        self._trail.append((self._evaluate.ledger.used, position))
+        self._evaluate.board.record([self._score(position)], self._evaluate.ledger.used)
+        if self._criterion is None and (self._here is None or position.loss < self._here.loss):
+            self._here = position
+
+    def _record(self, position: Position, **figures: float) -> None:
+        self._here = position
+        self._improved(position)
+        entry = {"parameters": self._score(position).parameters, "loss": position.loss}
+        self._details["steps"].append(entry | {"runs": self._evaluate.ledger.used} | figures)
+        self._evaluate.board.begin_again()  # the next step's losses are on another scale
+
+    def _first_step(self) -> list[Position]:
+        problem, evaluate, objective = self._problem, self._evaluate, self._problem.objective
+        noise = stated(objective, objective.fitted)
+        if problem.stochastic:
+            evaluate.seeds = working_seeds(evaluate)
+            self._survey = Survey(evaluate, evaluate.seeds)
+            runs = self._survey.runs(problem.start[None])[0]
+            if self._survey.worked(runs).all():
+                noise += between_seeds(objective, runs)
+        else:
+            self._survey = Survey(evaluate, evaluate.seeds[:1])
+        kind = self._options.weights
+        if kind == "optimal":
+            kind = "relative" if np.isnan(objective.sd[objective.fitted]).any() else "user"
+        self._plain = plain_weights(objective, kind, noise.sd)
+        few = Survey(evaluate, self._survey.seeds[:_FIRST_STEP_SEEDS])
+        self._improved(Criterion(few, self._plain).at(problem.start[None])[0])
+
+        def chance_loss(x: Floats) -> float:
+            of_data = float((self._plain(stated(objective, objective.fitted).sd) ** 2).sum())
+            return max(of_data, len(self._plain.fitted) * Criterion(few, self._plain).noise(x) ** 2)
+
+        restarts = self._options.restarts
+        ends = first_estimates(few, self._plain, restarts, chance_loss, self._rng, self._improved)
+        self._details["restarts"] = [self._score(e).summary() for e in ends if e.loss < math.inf]
+        self._plausible = 4 * ends[0].loss + 10 * chance_loss(ends[0].x)
+        # An end that works on the first seeds may still fail on the others.
+        whole = Criterion(self._survey, self._plain)
+        for at, end in enumerate([*ends, *(p for _, p in self._trail[::-1])]):
+            if whole.at(end.x[None])[0].loss < math.inf:
+                self._record(end)
+                return [end, *ends[at + 1 :]]
+        raise NoCovarianceError("No point was found at which every seed runs.")
+
+    def _iterate(self, inset: float = _INSET) -> Step:
+        number = 2
+        while True:
+            assert self._here is not None
+            early = number == 2
+            x = self._inside(self._here.x, inset) if early else self._here.x
+            step = take_step(self._survey, x, self._options, self._plain, early, self._improved)
+            self._criterion = step.criterion
+            self._record(step.end, move=step.move)
+            if (not early and step.move < _SETTLED) or number == self._options.steps:
+                return step
+            number += 1
+
+    def _inside(self, x: Floats, inset: float) -> Floats:
+        """Plain weights hardly see a noise parameter, and may leave it at zero. The covariance
+        there would be far too small, and the slopes too flat to lead away."""
+        space = self._problem.space
+        stuck = space.real & (np.minimum(x, 1 - x) < _NEAR_A_BOUND)
+        moved = space.repair(np.where(stuck, np.clip(x, inset, 1 - inset), x)[None], x)
+        works = Criterion(self._survey, self._plain).at(moved)[0].loss < math.inf
+        return moved[0] if works and self._problem.stochastic else x
+
+    def _off_the_bounds(self, step: Step) -> Step:
+        """A poor fit on a bound gets another try, from further inside."""
+        if step.plausible or np.array_equal(self._inside(step.end.x, 3 * _INSET), step.end.x):
+            return step
+        again = self._iterate(3 * _INSET)
+        if again.end.loss < step.end.loss:
+            return again
+        self._criterion, self._here = step.criterion, step.end
+        return step
+
+    def _rivals(self, step: Step, ends: list[Position], screen: bool = True) -> list[Position]:
+        """The other minima that the restarts lead to under the final weights, the best first."""
+        seen, se = ~step.fit.unidentified, np.maximum(step.fit.se, 1e-13)
+        known = [step.end.x]
+
+        def is_known(x: Floats) -> bool:
+            return any((np.abs(x - y) / se)[seen].max(initial=0) < _APART for y in known)
+
+        rivals = []
+        for end in ends:
+            if is_known(end.x) or (screen and end.loss > self._plausible):
+                continue
+            final = replace(step.criterion, survey=Survey(self._evaluate, self._survey.seeds))
+            if self._options.weights == "optimal":
+                forgiving = replace(final, weighting=step.moments.weights(EARLY_RIDGE))
+                end = descend(forgiving, end.x, 15, improved=lambda here: is_known(here.x))
+            if not is_known(end.x):
+                end = constrained_descent(final, end.x, lambda here: is_known(here.x))
+            if not is_known(end.x):
+                known.append(end.x)
+                rivals.append(end)
+        return sorted(rivals, key=lambda rival: rival.loss)
+
+    def _best(self, end: Position) -> Score:
+        """The answer, with the history that led to it measured by the final weights."""
+        history: list[dict[str, Any]] = []
+        for runs, position in self._trail:
+            if self._criterion:
+                position = self._criterion.position(position.x, position.simulated)
+            if end.loss <= position.loss < (history[-1]["loss"] if history else math.inf):
+                history = [entry for entry in history if entry["runs"] < runs]
+                history.append({"runs": runs, "loss": position.loss})
+        self._evaluate.board.history = history
+        return self._score(end)

@@ -1,0 +1,115 @@
+"""The options of `msm`, and the jobs that it refuses."""
+
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field
+
+from calibrant_core.errors import InputError, counted, listing
+from calibrant_core.inference.bootstrap import ROUNDS
+from calibrant_core.methods.base import Options
+from calibrant_core.problem import Problem
+from calibrant_core.schema import Count, Whole
+
+_MOST_MOMENTS = 2000
+
+
+class Msm(Options):
+    """For estimates with standard errors and a test of the model, from statistics of the data."""
+
+    weights: Literal["optimal", "relative", "identity", "user"] = "optimal"
+    covariance_runs: Annotated[Count, Field(le=1_000_000)] | None = None
+    steps: Annotated[Count, Field(ge=3, le=100)] = 6
+    ridge: Annotated[float, Field(ge=0)] | None = None
+    restarts: Annotated[Whole, Field(le=1000)] = 3
+    bootstrap: bool | Annotated[Whole, Field(le=100_000)] = False
+    burn_in: Whole = 0
+    observed_n: Count | None = None
+    simulated_n: Count | None = None
+
+    def default_replications(self) -> int:
+        return 10
+
+    @property
+    def repeats(self) -> int:
+        return 400 if self.bootstrap is True else int(self.bootstrap)
+
+    def runs_for_covariance(self, problem: Problem) -> int:
+        return self.covariance_runs or max(1000, 10 * _moments(problem))
+
+    def early_runs_for_covariance(self, problem: Problem) -> int:
+        runs = self.runs_for_covariance(problem)
+        return max(runs // 5, min(runs, _fewest_runs(problem) + 30))
+
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        spec, space, objective = problem.spec, problem.space, problem.objective
+        if objective.loss_name not in ("squared", "relative"):
+            raise InputError(
+                f"msm weights squared gaps between moments, so it cannot use "
+                f"`{objective.loss_name}`. Give `targets`, and leave `loss` out.",
+                field="method",
+            )
+        if spec.budget.loss is not None:
+            raise InputError(
+                "msm's loss changes from step to step. Remove it.", field="budget.loss"
+            )
+        if space.categorical.any():
+            raise InputError(
+                f"msm needs slopes, which {listing(np.array(space.names)[space.categorical])} "
+                "cannot have. Fix each choice in a job of its own, and compare their J tests.",
+                field="parameters",
+            )
+        moments = _moments(problem)
+        if (known := moments + int(objective.benchmarks.sum())) < space.size:
+            raise InputError(
+                f"{counted(known, 'moment')} cannot identify {counted(space.size, 'parameter')}: "
+                "msm needs at least as many moments as parameters. Add moments, or fix parameters.",
+                field="targets",
+            )
+        if moments > _MOST_MOMENTS:
+            raise InputError(
+                f"msm takes at most {_MOST_MOMENTS:,} moments, and there are {moments:,}. If these "
+                "are rows of micro data, list statistics of them under `moments`.",
+                field="targets",
+            )
+        if (self.observed_n is None) != (self.simulated_n is None):
+            raise InputError(
+                "give both `observed_n` and `simulated_n`, or neither.", field="method"
+            )
+        if 0 < self.repeats < 50:
+            raise InputError("95% intervals need 50 repeats or more.", field="method.bootstrap")
+        if problem.stochastic:
+            self._check_runs(problem)
+
+    def _check_runs(self, problem: Problem) -> None:
+        runs, budget = self.runs_for_covariance(problem), problem.spec.budget.runs
+        if runs < _fewest_runs(problem):
+            raise InputError(
+                f"{counted(runs, 'run')} cannot give the covariance of "
+                f"{counted(_moments(problem), 'moment')}. Use {_fewest_runs(problem):,} or more.",
+                field="method.covariance_runs",
+            )
+        least = runs + self.early_runs_for_covariance(problem)
+        least += 4 * (2 * problem.space.size + 1) * self.replications(problem)
+        if budget is not None and budget < least:
+            raise InputError(
+                f"{counted(budget, 'run')} are too few for msm, whose covariance step alone takes "
+                f"{runs:,}. This job needs at least {least:,}, and typically "
+                f"{self.typical_runs(problem):,}. Raise the budget, or lower `covariance_runs`.",
+                field="budget.runs",
+            )
+
+    def typical_runs(self, problem: Problem) -> int:
+        points, replications = 2 * problem.space.size + 3, self.replications(problem)
+        first = 8 * (1 + self.restarts) * points * min(replications, 3)
+        later = (12 * points + self.repeats * ROUNDS // 3) * replications
+        return first + later + problem.stochastic * int(1.7 * self.runs_for_covariance(problem))
+
+
+def _moments(problem: Problem) -> int:
+    return int(problem.objective.fitted.sum())
+
+
+def _fewest_runs(problem: Problem) -> int:
+    return 2 * _moments(problem) + 15

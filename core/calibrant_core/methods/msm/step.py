@@ -1,0 +1,149 @@
+"""A later step: measure the moments' covariance where the estimate stands, and estimate again."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from calibrant_core.arrays import Floats
+from calibrant_core.inference.benchmarks import constrained_descent, with_benchmarks
+from calibrant_core.inference.linear import LinearFit, holding
+from calibrant_core.inference.noise import Noise, between_seeds, freaks, of_benchmarks, stated
+from calibrant_core.inference.sizes import measure_sizes
+from calibrant_core.inference.weights import EARLY_RIDGE, Informative, informative
+from calibrant_core.ledger import Stop
+from calibrant_core.local.descent import FIRMNESS, Criterion, Position
+from calibrant_core.local.survey import Survey
+from calibrant_core.local.weighting import Weighting
+from calibrant_core.methods.msm.options import Msm
+from calibrant_core.runs import seeds
+
+# Moves, in standard errors: one that slopes alone can be trusted with, and one at a pinch.
+_SHORT, _FAIRLY_SHORT = 1.0, 5.0
+
+
+class NoCovarianceError(Stop):
+    """The moments' covariance cannot be had. The reason is a sentence for the user."""
+
+
+@dataclass(frozen=True)
+class Step:
+    start: Position
+    end: Position
+    criterion: Criterion
+    fit: LinearFit
+    moments: Informative
+    ridge: float
+    ratios: Floats
+    """For each moment, a run's size over the data's."""
+    runs: int
+    failed: int
+    freaks: int
+
+    @property
+    def plausible(self) -> bool:
+        """Whether the loss is about as small as a right model's would be."""
+        dof = max(len(self.fit.weighting.fitted) - self.fit.rank, 1)
+        return bool(self.end.loss < special.chdtri(dof, 0.01))
+
+    @property
+    def move(self) -> float:
+        """The most that a parameter moved, in standard errors."""
+        moves = np.abs(self.end.x - self.start.x) / np.maximum(self.fit.se, 1e-13)
+        return float(moves[~self.fit.unidentified].max(initial=0))
+
+
+def pools_runs(survey: Survey) -> bool:
+    """Whether the covariance's runs also serve as replications. They are all paid for anyway."""
+    problem = survey.evaluate.problem
+    return problem.stochastic and problem.spec.replications is None
+
+
+def take_step(
+    survey: Survey,
+    x: Floats,
+    options: Msm,
+    plain: Weighting,
+    early: bool,
+    improved: Callable[[Position], None],
+) -> Step:
+    """An `early` step starts from a poor point, so it takes few runs and a large ridge."""
+    problem, objective = survey.evaluate.problem, survey.objective
+    sizes = measure_sizes(survey, x)
+    ratios = sizes.ratios
+    if options.observed_n and options.simulated_n:
+        ratios = np.full_like(ratios, options.simulated_n / options.observed_n)
+    simulated, spare, runs, failed, odd = survey.means(x[None])[0], [], 0, 0, 0
+    offset = np.zeros(len(simulated))
+    if problem.stochastic:
+        count = options.early_runs_for_covariance if early else options.runs_for_covariance
+        spare = seeds(problem.spec.seed, "covariance", count(problem))
+        sample = survey.runs(x[None], spare)[0]
+        sample = sample[survey.worked(sample)]
+        runs, failed = len(sample), len(spare) - len(sample)
+        if runs < 0.6 * len(spare):
+            raise NoCovarianceError(f"{failed:,} of the {len(spare):,} runs for it failed.")
+        if not options.repeats:  # a bootstrap is there to show such tails
+            sample = sample[~freaks(sample[:, objective.fitted])]
+        odd, runs = runs - len(sample), len(sample)
+        one = between_seeds(objective, sample)
+        data = one.scaled(np.sqrt(ratios) * ~objective.benchmarks)
+        noise = data.at_least(np.where(objective.benchmarks, 0, objective.sd))
+        noise += one.scaled((runs if pools_runs(survey) else len(survey.seeds)) ** -0.5)
+        if pools_runs(survey):
+            offset, simulated = sample.mean(axis=0) - simulated, sample.mean(axis=0)
+    else:
+        noise = stated(objective, ~objective.benchmarks)
+    own = of_benchmarks(objective, sizes.sampling_sd)
+    noise += own
+    moments = informative(noise, np.flatnonzero(objective.fitted))
+    if not len(moments.cells):
+        raise NoCovarianceError(
+            "Every moment is constant, the same on every seed. Give the targets an `sd`, or give "
+            "micro data with `moments`; or, if the seed matters, set `model.stochastic: true`."
+        )
+    ridge = moments.needed_ridge if options.ridge is None else options.ridge
+    if options.weights != "optimal":
+        weighting, ridge = _at_unit_scale(plain, noise), 0
+    else:
+        weighting = moments.weights(max(ridge, EARLY_RIDGE * early))
+    weighting = with_benchmarks(weighting, objective, own, noise)
+    slopes = survey.settled_slopes(x, weighting, () if early else spare[: len(spare) // 10])
+    fit = LinearFit(objective.changes(simulated, slopes), weighting, noise, survey.smooth)
+    fit = replace(fit, weighting=fit.with_exact_benchmarks_scaled())
+    criterion = Criterion(survey, fit.weighting, offset)
+    start = criterion.position(x, simulated)
+    end = _minimum(criterion, start, fit, slopes, improved)
+    return Step(start, end, criterion, fit, moments, ridge, ratios, runs, failed, odd)
+
+
+def _at_unit_scale(plain: Weighting, noise: Noise) -> Weighting:
+    typical = math.sqrt(((plain.root * noise.sd[plain.fitted]) ** 2).mean())
+    return replace(plain, root=plain.root / typical)
+
+
+def _minimum(
+    criterion: Criterion,
+    start: Position,
+    fit: LinearFit,
+    slopes: Floats,
+    improved: Callable[[Position], None],
+) -> Position:
+    survey = criterion.survey
+    firm = replace(criterion, weighting=criterion.weighting.firmer(FIRMNESS))
+    x = firm.step(start, firm.jacobian(start, slopes), holding(fit.unidentified))
+    linear = criterion.position(x, start.simulated + (x - start.x) @ slopes)
+    length = (np.abs(x - start.x) / np.maximum(fit.se, 1e-13))[~fit.unidentified].max(initial=0)
+
+    def linear_if_it_runs() -> Position:
+        return linear if criterion.at(x[None])[0].loss + linear.loss < math.inf else start
+
+    # A search on a few seeds gets caught in their bumps, which a step by slopes passes over.
+    if pools_runs(survey) and length <= _SHORT:
+        return linear_if_it_runs()
+    end = constrained_descent(criterion, start.x, improved)
+    if pools_runs(survey) and length <= _FAIRLY_SHORT and np.array_equal(end.x, start.x):
+        return linear_if_it_runs()
+    return end if end.loss < math.inf else start

@@ -1,0 +1,94 @@
+"""Parameter values, as they might be for all that the fit can tell."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.random import Generator
+from scipy import special
+
+from calibrant_core.arrays import Floats
+from calibrant_core.errors import InputError, listing
+from calibrant_core.methods.predict.options import Fitted
+from calibrant_core.space import Parameters, Space
+
+_OFTEN = 0.05
+
+
+@dataclass(frozen=True)
+class Draws:
+    points: list[Parameters]
+    complete: bool
+    """Whether they show all of the estimates' error that matters."""
+    reasons: list[str]
+
+
+def draw_parameters(space: Space, fitted: Fitted, count: int, rng: Generator) -> Draws:
+    estimates = {name: fitted.best.parameters[name] for name in space.names}
+    inference = fitted.inference
+    known = inference.covariance.parameters if inference and inference.covariance else []
+    names = [name for name in known if name in estimates]
+    reasons = []
+    if inference and not inference.reliable:
+        reasons.append(f"The fit was not reliable. {' '.join(inference.reasons)}".strip())
+    held = [name for name in space.names if name not in names]
+    lost = set(held) & set(inference.unidentified if inference else [])
+    complete = not (lost or (held and not names))
+    if held:
+        effect = "the intervals are too narrow" if complete else "there are no intervals"
+        reasons.append(f"The fit has no standard error for {listing(held)}, so {effect}.")
+    if not names:
+        return Draws([estimates] * count, complete, reasons)
+    points: list[Parameters] = []
+    for _ in range(50):
+        values = _values(fitted, names, count, rng)
+        allowed = _allowed(space, estimates, names, values)
+        if not points and len(allowed) < (1 - _OFTEN) * count:
+            reasons.append(
+                f"{1 - len(allowed) / count:.0%} of the draws fell outside the bounds or "
+                "constraints, and were drawn again. That shifts and narrows the intervals."
+            )
+        if len(points := points + allowed) >= count:
+            return Draws(points[:count], complete, reasons)
+    raise InputError("Nearly every draw of the estimates lies outside the bounds. Widen them.")
+
+
+def _values(fitted: Fitted, names: list[str], count: int, rng: Generator) -> Floats:
+    inference = fitted.inference
+    assert inference is not None
+    assert inference.covariance is not None
+    if inference.bootstrap and all(name in inference.bootstrap for name in names):
+        repeats = np.array([inference.bootstrap[name] for name in names]).T
+        return np.asarray(repeats[rng.choice(len(repeats), count, replace=count > len(repeats))])
+    places = [inference.covariance.parameters.index(name) for name in names]
+    covariance = np.array(inference.covariance.matrix)[np.ix_(places, places)]
+    sd = np.sqrt(np.diag(covariance)) + 1e-300
+    sizes, ways = np.linalg.eigh(covariance / sd / sd[:, None])
+    normal = _balanced(count, len(names), rng)
+    if inference.dof:  # the errors' size was itself estimated, as Student's t allows for
+        shares = (rng.permutation(count) + 0.5) / count
+        normal *= np.sqrt(inference.dof / special.chdtri(inference.dof, shares))[:, None]
+    centre = np.array([fitted.best.parameters[name] for name in names], float)
+    return np.asarray(centre + (normal * np.sqrt(np.maximum(sizes, 0))) @ ways.T * sd)
+
+
+def _balanced(count: int, size: int, rng: Generator) -> Floats:
+    """Normal numbers whose mean and covariance are exact, so that few draws go far."""
+    shares = np.array([(rng.permutation(count) + 0.5) / count for _ in range(size)]).T
+    normal = special.ndtri(shares)
+    if count < 2 * size:
+        return np.asarray(normal)
+    left, _, right = np.linalg.svd(normal, full_matrices=False)
+    return np.asarray(left @ right * np.sqrt(count - 1))
+
+
+def _allowed(
+    space: Space, estimates: Parameters, names: list[str], values: Floats
+) -> list[Parameters]:
+    with np.errstate(all="ignore"):
+        xs = np.array(
+            [space.encode(estimates | dict(zip(names, row, strict=True))) for row in values]
+        )
+    xs = space.snap(xs[((xs >= 0) & (xs <= 1)).all(axis=1)])
+    return [
+        estimates | {n: point[n] for n in names} for point in space.decode(xs[space.feasible(xs)])
+    ]

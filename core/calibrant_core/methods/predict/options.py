@@ -1,0 +1,128 @@
+"""The options of `predict`, among them the result that it starts from."""
+
+from typing import Annotated, Any
+
+from pydantic import ConfigDict, Field, field_validator
+
+from calibrant_core.errors import InputError, counted, listing, suggestion
+from calibrant_core.methods.base import Options
+from calibrant_core.problem import Problem
+from calibrant_core.schema import Count, Names, Section, Whole
+
+BASELINE = "baseline"
+
+
+class _Part(Section):
+    model_config = ConfigDict(extra="ignore")
+
+
+class _Best(_Part):
+    parameters: dict[str, Any]
+
+
+class _Covariance(_Part):
+    parameters: list[str]
+    matrix: list[list[float]]
+
+
+class _Inference(_Part):
+    covariance: _Covariance | None = None
+    bootstrap: dict[str, list[float]] | None = None
+    reliable: bool = False
+    reasons: list[str] = Field(default_factory=list)
+    unidentified: list[str] = Field(default_factory=list)
+    residual_sd: float | None = None
+    dof: float | None = None
+
+
+class _Provenance(_Part):
+    model_files: str | None = None
+
+
+class Fitted(_Part):
+    """The parts of a result that a prediction needs."""
+
+    id: str | None = None
+    best: _Best
+    inference: _Inference | None = None
+    provenance: _Provenance = _Provenance()
+
+
+class Predict(Options):
+    """For what a fitted model says will happen, and how sure that is."""
+
+    fitted: Fitted = Field(alias="from")
+    scenarios: dict[str, dict[str, Any]] = Field(default_factory=dict)
+    draws: Annotated[Count, Field(ge=40, le=1_000_000)] = 200
+    outputs: Names | None = None
+    index: Names | None = None
+    resample: str | None = None
+    burn_in: Whole = 0
+
+    @field_validator("scenarios")
+    @classmethod
+    def _baseline_is_taken(cls, scenarios: dict[str, Any]) -> dict[str, Any]:
+        if BASELINE in scenarios:
+            raise ValueError(f"`{BASELINE}` is the model as it was fitted. Choose another name.")
+        return scenarios
+
+    def runs_alone(self) -> bool:
+        return True
+
+    def default_replications(self) -> int:
+        return 3
+
+    def typical_runs(self, problem: Problem) -> int:
+        each = self.replications(problem) * (2 if self.resample else 1)
+        return (1 + len(self.scenarios)) * (self.draws * each + 2)
+
+    def check(self, problem: Problem) -> None:
+        space, estimates = problem.space, self.fitted.best.parameters
+        if absent := [name for name in space.names if name not in estimates]:
+            raise InputError(
+                f"that job has no estimate of {listing(absent)}. Give it a `value`.",
+                field="method.from",
+            )
+        for name, changes in self.scenarios.items():
+            for changed in changes:
+                if changed not in problem.spec.parameters:
+                    advice = suggestion(changed, problem.spec.parameters)
+                    raise InputError(
+                        f"`{changed}` is not a parameter. {advice}",
+                        field=f"method.scenarios.{name}",
+                    )
+        if self.resample is not None and space.fixed.get(self.resample) != 0:
+            raise InputError(
+                f"`{self.resample}` must be a fixed parameter with `value: 0`, at which the model "
+                "uses its starting sample as it is.",
+                field="method.resample",
+            )
+        if self.resample and problem.spec.sample:
+            raise InputError("give `resample` or `sample`, not both.", field="method.resample")
+        self._check_estimates(problem)
+        budget, runs = problem.spec.budget.runs, self.typical_runs(problem)
+        if problem.stochastic and self.replications(problem) < 2:
+            raise InputError(
+                "it takes 2 or more to tell the seed's effect from the estimates'.",
+                field="replications",
+            )
+        if budget is not None and budget < runs:
+            raise InputError(
+                f"{counted(self.draws, 'draw')} in each scenario take {runs:,} runs. Raise the "
+                "budget, or lower `draws`.",
+                field="budget.runs",
+            )
+
+    def _check_estimates(self, problem: Problem) -> None:
+        for name, spec in problem.spec.parameters.items():
+            value = self.fitted.best.parameters.get(name)
+            if spec.choices is not None:
+                allowed = value in spec.choices
+            else:
+                number = value if isinstance(value, int | float) else float("nan")
+                allowed = spec.min is None or spec.max is None or spec.min <= number <= spec.max
+            if not allowed:
+                raise InputError(
+                    f"that job's estimate, {value!r}, is not within this range or these choices.",
+                    field=f"parameters.{name}",
+                )

@@ -1,0 +1,114 @@
+"""Which of a run's outputs are predicted, and reading them."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from calibrant_core.arrays import Floats
+from calibrant_core.errors import InputError, suggestion
+from calibrant_core.inference.sizes import replicate_join
+from calibrant_core.joining import Join, spelled
+from calibrant_core.keys import key_part
+from calibrant_core.methods.predict.options import Predict
+from calibrant_core.moments.reduction import REPLICATE, rows_of
+from calibrant_core.outputs import Column, Outputs
+from calibrant_core.problem import Problem
+from calibrant_core.spec import TargetSpec
+from calibrant_core.targets import Series, Targets
+
+_MOST_NUMBERS = 50_000_000
+
+
+class Reading:
+    """Reads the predicted values, then the holdouts' values, then any bootstrap replicates."""
+
+    def __init__(self, problem: Problem, options: Predict, trial: Outputs, holdouts: list[Series]):
+        series = _series(problem, options, trial)
+        sampled = {s.name for s in problem.objective.targets.summaries if s.design is not None}
+        self.rows: list[dict[str, Any]] = [
+            {"output": s.output, "key": s.key(at)}
+            | ({"table": s.spec.table} if _named(s, problem) else {})
+            for s, at in Targets(series, []).cells()
+        ]
+        self.sampled = np.array(
+            [s.spec.table in sampled for s, _ in Targets(series, []).cells()], bool
+        )
+        self.holdouts = sum(len(s.observed) for s in holdouts)
+        self._joins = [
+            Join(Targets(series + holdouts, [])),
+            replicate_join([s for s in series if s.spec.table in sampled]),
+        ]
+        if len(self.rows) * options.typical_runs(problem) > _MOST_NUMBERS:
+            raise InputError(
+                f"the model returns {len(self.rows):,} values, too many to predict one by one. "
+                "Name some, or take statistics of them with `estimates`.",
+                field="method.outputs",
+            )
+
+    def read(self, outputs: Outputs) -> Floats:
+        return np.concatenate([join(outputs) for join in self._joins])
+
+    def loss(self, simulated: Floats) -> float:
+        return math.inf
+
+
+def _named(series: Series, problem: Problem) -> bool:
+    ours = [summary.name for summary in problem.objective.targets.summaries]
+    return series.spec.table not in ("", *ours)
+
+
+def _series(problem: Problem, options: Predict, trial: Outputs) -> list[Series]:
+    targets = problem.objective.targets
+    summaries = {summary.name: summary for summary in targets.summaries}
+    wanted = options.outputs or problem.spec.estimates or None
+    found: list[Series] = []
+    seen = set()
+    for name, table in trial.layout.items():
+        if REPLICATE in table:
+            continue
+        index = options.index or [c for s in targets.series for c in s.spec.index]
+        index = summaries[name].by if name in summaries else index
+        index = list(dict.fromkeys(filter(None, (spelled(c, table) for c in index))))
+        counts = [rows_of(text) for text in summaries[name].moments] if name in summaries else []
+        for output, column in table.items():
+            if (
+                output not in index
+                and output not in counts
+                and column.words is None
+                and column.length
+            ):
+                seen.add(output)
+                if wanted is None or output in wanted:
+                    found.append(_one_series(trial, name, table, output, index))
+    for name in wanted or []:
+        if name not in seen:
+            problem_text = f"the model returns no numbers named `{name}`. {suggestion(name, seen)}"
+            raise InputError(problem_text, field="method.outputs")
+    # A moment may be both a target and an estimate. The last has the sample's design.
+    unique = {
+        (s.spec.table if _named(s, problem) else "", s.output, *s.spec.index): s for s in found
+    }
+    return list(unique.values())
+
+
+def _one_series(
+    trial: Outputs, name: str, table: dict[str, Column], output: str, index: list[str]
+) -> Series:
+    length = table[output].length
+    index = [column for column in index if table[column].length == length]
+    cells = (np.asarray(trial.values(table[column]), object).tolist() for column in index)
+    keys = list(zip(*(map(key_part, column) for column in cells), strict=True))
+    if len(set(keys)) < len(keys):
+        raise InputError(
+            f"the model returns several rows of `{output}` for one value of its index. List the "
+            "columns that tell them apart, or take statistics of the rows with `estimates`.",
+            field="method.index",
+        )
+    spec = TargetSpec(values={output: 0}, table=name, index=index)
+    blank = np.zeros(length)
+    return replace(
+        Series(spec, "The first run", output, [], np.arange(length), length, blank, blank),
+        keys=keys,
+    )

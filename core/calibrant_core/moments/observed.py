@@ -1,0 +1,97 @@
+"""The moments of an observed table."""
+
+import zlib
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from calibrant_core.arrays import Floats
+from calibrant_core.errors import InputError, counted
+from calibrant_core.keys import describe
+from calibrant_core.moments.moment import parsed_moment
+from calibrant_core.moments.resampling import Resampler, blocks
+from calibrant_core.moments.summary import Columns, Groups, Summary, missing
+from calibrant_core.spec import TargetSpec
+from calibrant_core.tables import Table
+
+_REPLICATES = 1000
+
+
+@dataclass(frozen=True)
+class MicroData:
+    source: str
+    summary: Summary
+    columns: Columns
+    groups: Groups
+    design: dict[str, Any]
+    size: int
+    values: Floats
+    """A row for each group, and a column for each moment."""
+    counts: Floats
+
+    @cached_property
+    def resampler(self) -> Resampler:
+        return Resampler(self.size, **self.design)
+
+    @cached_property
+    def replicates(self) -> Floats:
+        # Seeded by the file, so that two targets on one file are resampled together.
+        rng = np.random.default_rng(zlib.crc32(self.source.encode()))
+        return self.summary.replicates(self.columns, self.groups, self.resampler, _REPLICATES, rng)
+
+    def notes(self) -> list[str]:
+        rows = np.concatenate(list(self.groups.values()))
+        gaps = {name: int(missing(self.columns[name][rows]).sum()) for name in self.summary.gaps}
+        return [
+            f"{self.source}: skipped {counted(count, 'missing observation')} of {name}."
+            for name, count in gaps.items()
+            if count
+        ]
+
+
+def read_micro_data(target: TargetSpec, summary: Summary, table: Table) -> MicroData:
+    labels = {key: name for key in ("cluster", "strata") if (name := getattr(target, key))}
+    columns = {name: _labels(table, name) for name in (*summary.by, *labels.values())}
+    columns |= {name: _column(table, name) for name in summary.measured}
+    rows = np.flatnonzero(np.isin(table.lines, table.where(target.where).lines))
+    gaps = [name for name in summary.measured if missing(columns[name][rows]).any()]
+    summary = replace(summary, gaps=gaps)
+    design = {key: columns[name] for key, name in labels.items()}
+    in_time = any("autocorr" in parsed_moment(text).statistics for text in summary.moments)
+    if in_time or summary.burn_in:
+        design.setdefault("cluster", blocks(len(table)))
+    groups = summary.groups(columns, rows)
+    try:
+        values, counts = summary.values(columns, groups)
+        data = MicroData(table.source, summary, columns, groups, design, len(table), values, counts)
+        if labels:
+            _ = data.resampler
+    except InputError as error:
+        raise InputError(error.problem, source=table.source) from None
+    for group, at in np.argwhere(~np.isfinite(values)):
+        where = f" at {describe(summary.by, list(data.groups)[group])}" if summary.by else ""
+        raise InputError(
+            f"`{summary.moments[at]}`{where} is {data.values[group, at]}, from "
+            f"{counted(int(data.counts[group, at]), 'row')}. Change the moment, or keep other rows "
+            "with `where`.",
+            source=table.source,
+        )
+    return data
+
+
+def _labels(table: Table, name: str) -> Any:
+    keys = table.keys(name)
+    if "" in keys:
+        raise table.refusal(keys.index(""), name, "the group is empty. Fill it in.")
+    return np.fromiter(keys, object, len(keys))
+
+
+def _column(table: Table, name: str) -> Any:
+    """Numbers, unless most of the cells are words. Then a stray word is refused, not compared."""
+    cells = table.cells(name)
+    words = sum(isinstance(cell, str) for cell in cells)
+    if 2 * words > sum(cell is not None for cell in cells):
+        return np.fromiter(cells, object, len(cells))
+    return table.numbers(name)

@@ -1,0 +1,205 @@
+"""Reads a job's targets from its files and inline values."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from pydantic import ConfigDict
+
+from calibrant_core import limits
+from calibrant_core.arrays import Floats, Ints
+from calibrant_core.errors import InputError, counted, suggestion
+from calibrant_core.keys import Key, describe
+from calibrant_core.moments.observed import MicroData, read_micro_data
+from calibrant_core.moments.summary import Summary
+from calibrant_core.schema import Section, Whole, validated
+from calibrant_core.spec import JobSpec, TargetSpec
+from calibrant_core.tables import Table, inline_table, read_table
+from calibrant_core.targets import ESTIMATES, Series, Targets
+
+ReadFile = Callable[[str], bytes]
+
+
+def load_targets(spec: JobSpec, read: ReadFile) -> Targets:
+    targets = Targets([], [])
+    for at, target in enumerate(spec.targets):
+        before = len(targets.series)
+        for table in _tables(target, f"targets[{at}].values", read):
+            if target.moments:
+                _add_moments(targets, target, _summary(spec, target, at), table)
+            else:
+                _add_series(targets, target, table.where(target.where))
+            count = sum(len(series.observed) for series in targets.series)
+            limits.TARGET_VALUES.check(count, "the number of target values")
+        _check_named_outputs(target, targets.series[before:], f"targets[{at}]")
+    if spec.estimates:
+        targets.summaries.append(_estimates(spec))
+    return targets
+
+
+def _checked(summary: Summary, field: str) -> Summary:
+    try:
+        if not summary.columns:
+            raise InputError("none of these names a column, so no table can be found. Add one.")
+    except InputError as error:
+        raise InputError(error.problem, field=field) from None
+    return summary
+
+
+def _summary(spec: JobSpec, target: TargetSpec, at: int) -> Summary:
+    for_all = validated(_BurnIn, spec.method.model_extra or {}, "method").burn_in
+    summary = Summary(
+        f"moments {sum(bool(earlier.moments) for earlier in spec.targets[: at + 1])}",
+        target.moments or [],
+        target.table,
+        target.by,
+        target.sampling_weight,
+        target.where,
+        for_all if target.burn_in is None else target.burn_in,
+    )
+    return _checked(summary, f"targets[{at}].moments")
+
+
+class _BurnIn(Section):
+    model_config = ConfigDict(extra="ignore")
+    burn_in: Whole = 0
+
+
+def _estimates(spec: JobSpec) -> Summary:
+    summary = Summary(ESTIMATES, list(dict.fromkeys(spec.estimates)), by=spec.by)
+    if spec.sample:
+        design = spec.sample.model_dump(exclude={"table", "weight"}, exclude_none=True)
+        summary = replace(
+            summary, table=spec.sample.table, weight=spec.sample.weight, design=design
+        )
+    return _checked(summary, "estimates")
+
+
+def _add_moments(targets: Targets, target: TargetSpec, summary: Summary, table: Table) -> None:
+    micro = None
+    if any(text in table.columns for text in summary.moments):  # they come ready-made
+        table = table.where({k: v for k, v in target.where.items() if k in table.columns})
+        if target.role == "constraint" and summary.weight:  # Klevmarken's equation 45
+            design = target.model_dump(include={"cluster", "strata"}, exclude_none=True)
+            summary = replace(summary, design=design)
+    else:
+        if _spread_columns(target):
+            problem = "a moment's `sd` or weight must be a number, or one for each moment."
+            raise InputError(problem, source=table.source)
+        micro = read_micro_data(target, summary, table)
+        summary = micro.summary
+        targets.notes.extend(micro.notes())
+        index = dict(zip(summary.by, map(list, zip(*micro.groups, strict=True)), strict=True))
+        values = dict(zip(summary.moments, micro.values.T.tolist(), strict=True))
+        table = inline_table(index | values, table.source)
+    columns = {text: text for text in summary.moments}
+    reduced = {"index": summary.by, "columns": columns, "table": summary.name}
+    _add_series(targets, target.model_copy(update=reduced), table, micro)
+    targets.summaries.append(summary)
+
+
+def _tables(target: TargetSpec, source: str, read: ReadFile) -> list[Table]:
+    if target.file is not None:
+        return [read_table(read(target.file), target.file, target.encoding, target.decimal)]
+    assert target.values is not None
+    if target.index or target.columns or target.moments or target.where or _spread_columns(target):
+        return [inline_table(target.values, source)]
+    # Outputs that share no index need not be equally long.
+    return [inline_table({name: value}, source) for name, value in target.values.items()]
+
+
+def _spread_columns(target: TargetSpec) -> list[str]:
+    given = target.loss_weight if target.sd is None else target.sd
+    each = given.values() if isinstance(given, dict) else [given]
+    return [name for name in each if isinstance(name, str)]
+
+
+def _check_named_outputs(target: TargetSpec, series: list[Series], field: str) -> None:
+    outputs = [each.output for each in series]
+    if not outputs:
+        raise InputError("every observation is missing. Give at least one.", field=field)
+    for key, given in (("weight", target.weight), ("sd", target.sd)):
+        for name in given if isinstance(given, dict) else ():
+            if name not in outputs:
+                problem = f"`{name}` is not an output of this target. {suggestion(name, outputs)}"
+                raise InputError(problem, field=f"{field}.{key}")
+
+
+def _add_series(
+    targets: Targets, target: TargetSpec, table: Table, micro: MicroData | None = None
+) -> None:
+    keys = _index_keys(target, table)
+    columns = target.columns
+    if columns is None:
+        taken = set(map(table.find, (*target.index, *target.where, *_spread_columns(target))))
+        columns = {name: name for name in table.columns if name not in taken}
+    if not columns:
+        raise InputError("no column is left to compare. Add one.", source=table.source)
+    for column, output in columns.items():
+        try:
+            observed = table.numbers(column)
+        except InputError as error:
+            if target.file and not target.columns:
+                error.problem += " If the column is no target, list the targets under `columns`."
+            raise
+        rows = np.flatnonzero(~np.isnan(observed))
+        if skipped := len(table) - len(rows):
+            targets.notes.append(
+                f"{table.source}: skipped {counted(skipped, 'missing observation')} of {column}."
+            )
+        if len(rows):
+            weights, sd = _weights(target, table, output, rows)
+            kept = [keys[row] for row in rows] if keys else []
+            targets.series.append(
+                Series(
+                    target,
+                    table.source,
+                    output,
+                    kept,
+                    rows,
+                    len(table),
+                    observed[rows],
+                    weights,
+                    sd,
+                    micro,
+                )
+            )
+
+
+def _index_keys(target: TargetSpec, table: Table) -> list[Key]:
+    keys = list(zip(*(table.keys(name) for name in target.index), strict=True))
+    first_rows: dict[Key, int] = {}
+    for row, key in enumerate(keys):
+        if "" in key:
+            raise table.refusal(row, target.index[key.index("")], "the index is empty. Fill it in.")
+        if (first := first_rows.setdefault(key, row)) != row:
+            raise InputError(
+                f"{describe(target.index, key)} is on {table.row_word}s {table.lines[first]} and "
+                f"{table.lines[row]}. Add to `index` the column that tells them apart, or keep "
+                "one with `where`.",
+                source=table.source,
+            )
+    return keys
+
+
+def _weights(
+    target: TargetSpec, table: Table, output: str, rows: Ints
+) -> tuple[Floats, Floats | None]:
+    key, given = ("weight", target.loss_weight) if target.sd is None else ("sd", target.sd)
+    if isinstance(given, dict):
+        if key == "sd" and output not in given:
+            raise InputError(f"`sd` has no entry for `{output}`. Add one.", source=table.source)
+        given = given.get(output)
+    if given is None:
+        return np.ones(len(rows)), None
+    if isinstance(given, str):
+        values = table.numbers(given)[rows]
+    else:
+        values = np.full(len(rows), float(min(given, 1e200)) if given >= 0 else -1.0)
+    usable = (values < 1e150) & (values > 1e-150 if key == "sd" else values >= 0)
+    if not usable.all():
+        rule = "an sd must be above 0" if key == "sd" else "a weight must be 0 or more"
+        if isinstance(given, str):
+            raise table.refusal(int(rows[np.argmin(usable)]), given, f"{rule}. Correct the cell.")
+        raise InputError(f"{rule} and finite, and it is {given}.", source=table.source)
+    return (values**-2.0, values) if key == "sd" else (values, None)
