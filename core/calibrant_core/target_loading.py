@@ -88,7 +88,7 @@ def _add_moments(targets: Targets, target: TargetSpec, summary: Summary, table: 
             raise InputError(problem, source=table.source)
         micro = read_micro_data(target, summary, table)
         summary = micro.summary
-        targets.notes.extend(micro.notes())
+        targets.notes.extend(micro.notes(table.source))
         index = dict(zip(summary.by, map(list, zip(*micro.groups, strict=True)), strict=True))
         values = dict(zip(summary.moments, micro.values.T.tolist(), strict=True))
         table = inline_table(index | values, table.source)

@@ -162,3 +162,11 @@ def test_a_bad_moment_is_refused_by_name(moments, target, message):
 def test_a_model_that_lacks_a_column_is_told_which():
     with pytest.raises(UnusableOutputError, match="The moments need `y`"):
         simulated(posed({"x": X, "y": Y}, ["corr(x, y)"]), {"x": X})
+
+
+@pytest.mark.parametrize(
+    ("weights", "median"), [([98, 1, 1], 0), ([40, 15, 45], 50), ([1, 1, 2], 75)]
+)
+def test_the_median_of_a_frequency_table_is_that_of_its_rows(weights, median):
+    job = posed({"x": [0, 50, 100], "w": weights}, ["median(x, w)"])
+    assert job.objective.observed == pytest.approx([median])

@@ -297,3 +297,37 @@ def test_intervals_mostly_cover_the_truth(study):
     ]
     assert 0.6 < np.sqrt(np.mean(np.square(errors))) < 1.4
     assert sum(each["j_test"]["p_value"] < 0.05 for each in found) <= 3
+
+
+def micro(values, *moments, **keys):
+    return {"values": values, "moments": list(moments)} | keys
+
+
+def test_two_files_are_two_samples():
+    more = np.random.default_rng(2**41).normal(3, 2, 9 * N)
+    both = [micro({"x": x}, "mean(x)", "sd(x)") for x in (DATA, more)]
+    assert of(estimated(targets=both), "mu")["se"] == pytest.approx(2 / (10 * N) ** 0.5, rel=0.12)
+    result = estimated(targets=[both[0], micro({"x": more[:N]}, "mean(x)", role="holdout")])
+    low, high = result["inference"]["holdouts"][0]["pi95"]
+    assert high - low == pytest.approx(2 * 1.96 * SEM * 2**0.5, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("data", "moments", "keys", "rows"),
+    [
+        ({"w": [1] * 20 + [0] * 80}, ["mean(x, w == 1)", "sd(x, w == 1)"], {}, 20),
+        ({"w": [9] * 10 + [1] * 90}, ["mean(x)", "sd(x)"], {"weight": "w"}, 180**2 / 900),
+        (
+            {"x": np.repeat(DATA[:25], 4), "c": np.arange(N) // 4},
+            ["mean(x)", "sd(x)"],
+            {"cluster": "c"},
+            25,
+        ),
+    ],
+    ids=["a subgroup", "unequal weights", "clusters"],
+)
+def test_the_errors_follow_the_datas_effective_rows(data, moments, keys, rows):
+    targets = [micro({"x": DATA} | data, *moments, **keys)]
+    result = estimated(lambda p, seed: normal(p, seed) | {"w": np.ones(N)}, targets=targets)
+    expected = of(result, "sigma")["estimate"] / rows**0.5
+    assert of(result, "mu")["se"] == pytest.approx(expected, rel=0.12)

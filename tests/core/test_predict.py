@@ -21,7 +21,8 @@ def economy(p, seed):
 
 
 def predicted(model=economy, source=None, job=None, **options):
-    method = {"name": "predict", "from": source or fit(), "index": ["year"], "draws": 600} | options
+    method = {"name": "predict", "from": source or fit(), "draws": 600} | options
+    method = ({"index": ["year"]} if model is economy else {}) | method
     return solve(model, **{"parameters": PARAMETERS, "method": method} | (job or {}))[0]
 
 
@@ -153,6 +154,7 @@ def test_failed_draws_are_left_out_of_every_scenario_and_counted():
         ({"scenarios": {"x": {"taxx": 1}}}, "`taxx` is not a parameter. Did you mean `tax`"),
         ({"scenarios": {"baseline": {}}}, "Choose another name"),
         ({"outputs": ["incme"]}, "Did you mean `income`"),
+        ({"index": ["yaer"]}, "Did you mean `year`"),
         ({"resample": "a"}, "must be a fixed parameter"),
         ({"job": {"budget": {"runs": 100}}}, "600 draws in each scenario take"),
         ({"job": {"replications": 1}}, "it takes 2 or more"),
@@ -166,3 +168,23 @@ def test_failed_draws_are_left_out_of_every_scenario_and_counted():
 def test_a_bad_prediction_is_refused_by_name(options, message):
     with pytest.raises(InputError, match=message):
         predicted(**options)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_rare_event_is_not_taken_for_a_certainty(seed):
+    def event(p, seed):
+        return {"y": np.random.default_rng(seed).random() < 0.1}
+
+    found = row(predicted(event, job={"seed": seed}, draws=200))
+    assert found["mean"] == pytest.approx(0.1, abs=0.05)
+    assert found["pi95"] == pytest.approx([0, 1], abs=0.05)
+
+
+def test_the_interval_of_a_mean_covers_though_noise_hides_the_estimation_error():
+    def noisy(p, seed):
+        return {"y": p["b"] + np.random.default_rng(seed).normal(0, 10)}
+
+    results = [predicted(noisy, job={"seed": seed}, draws=200) for seed in range(12)]
+    chances = [np.diff(stats.norm.cdf(row(each)["ci95"], 2)) for each in results]
+    assert np.mean(chances) > 0.94
+    assert any("Raise `replications`" in text for each in results for text in each["warnings"])

@@ -203,3 +203,43 @@ def test_a_holdout_is_judged_by_its_prediction_interval_and_steers_nothing(obser
     (judged,) = result["inference"]["holdouts"]
     assert (judged["pi95"], judged["inside"]) == (pytest.approx([9.4 - half, 9.4 + half]), inside)
     assert said(result, "holdout values lie outside") != inside
+
+
+def later(p, seed):
+    return {"t": [*T, 9], "y": p["a"] + p["b"] * np.array([*T, 9])}
+
+
+def held_out(fit, holdout):
+    rows = [({"t": T, "y": Y}, fit), ({"t": [9], "y": [10]}, holdout | {"role": "holdout"})]
+    targets = [{"values": values, "index": "t"} | keys for values, keys in rows]
+    return solve(later, parameters=LINE, targets=targets)[0]
+
+
+@pytest.mark.parametrize(
+    ("fit", "sd", "quantile"),
+    [({}, 0.79582, 3.18245), ({"weight": 100}, 0.79582, 3.18245), ({"sd": 2}, 2, 1.95996)],
+)
+def test_a_holdout_errs_as_the_fitted_values_of_its_output_do(fit, sd, quantile):
+    half = quantile * sd * (1 + 1 / 5 + 36 / 10) ** 0.5
+    (judged,) = held_out(fit, {})["inference"]["holdouts"]
+    assert judged["pi95"] == pytest.approx([9.4 - half, 9.4 + half], rel=1e-4)
+
+
+def test_a_holdout_on_another_scale_is_not_judged_by_guesswork():
+    result = held_out({}, {"transform": "log"})
+    assert result["inference"]["holdouts"] == []
+    assert said(result, "cannot be judged")
+
+
+def test_the_size_of_uniform_weights_changes_no_poisson_error():
+    job = {"parameters": {"rate": {"min": 1, "max": 50}}, "loss": "poisson", "y": [2, 18, 5, 15]}
+    found = [
+        fitted(lambda p, seed: {"y": [p["rate"]] * 4}, target={"weight": w}, **job)
+        for w in (1, 0.01)
+    ]
+    assert column(found[0], "se") == pytest.approx(column(found[1], "se"), rel=1e-4)
+
+
+def test_a_linear_benchmark_is_met_on_a_small_budget():
+    result = fitted(more=benchmark(), budget={"runs": 45})
+    assert result["fit"][-1]["simulated"] == pytest.approx(600)

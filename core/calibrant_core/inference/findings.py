@@ -9,7 +9,7 @@ import numpy as np
 from calibrant_core.arrays import Floats, Mask
 from calibrant_core.dimensions import Category, Integer
 from calibrant_core.errors import listing
-from calibrant_core.inference.holdouts import judged
+from calibrant_core.inference.holdouts import judged, not_judged
 from calibrant_core.inference.linear import LinearFit, chi_square_test, t_quantile
 from calibrant_core.problem import Problem
 from calibrant_core.space import Space
@@ -146,6 +146,7 @@ class Findings:
         """`known` are the cells whose own noise is known."""
         objective = self.problem.objective
         cells = objective.holdouts & known & np.isfinite(objective.gaps(simulated))
+        self.notes += not_judged(objective, known)
         if self.shown is None or not cells.any():
             return
         centres = objective.compared(simulated)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from calibrant_core.arrays import Floats, Mask
-from calibrant_core.errors import listing
+from calibrant_core.errors import counted, listing
 from calibrant_core.objective import Objective
 
 
@@ -29,4 +29,14 @@ def judged(
         f"{len(outside):,} of {len(rows):,} holdout values lie outside their 95% intervals, such "
         f"as {listing(map(objective.label, outside[:3]))}. The model does not predict what it was "
         "not fitted to."
+    ]
+
+
+def not_judged(objective: Objective, known: Mask) -> list[str]:
+    cells = np.flatnonzero(objective.holdouts & ~known).tolist()
+    if not cells:
+        return []
+    return [
+        f"{counted(len(cells), 'holdout value')}, such as {objective.label(cells[0])}, cannot be "
+        "judged without knowing how much they may err. Give them an `sd`."
     ]

@@ -83,6 +83,16 @@ def between_seeds(objective: Objective, runs: Floats) -> Noise:
     return Noise.sampled(np.where(rounding, 0, deviations), len(runs) - 1)
 
 
+def of_data(objective: Objective, one_run: Noise, ratios: Floats) -> Noise:
+    """The data vary as a run of their own size does. Separate files are separate samples."""
+    sources = objective.per_cell(lambda series: series.micro.identity if series.micro else -1)
+    factors = np.sqrt(ratios) * ~objective.benchmarks
+    noise = Noise.independent(np.zeros(len(ratios)))
+    for source in np.unique(sources[~objective.benchmarks]):
+        noise += one_run.scaled(factors * (sources == source))
+    return noise.at_least(np.where(objective.benchmarks, 0, objective.sd))
+
+
 def from_micro_data(objective: Objective, cells: Mask) -> Noise:
     """A bootstrap of the observed rows, for those of the `cells` that have some."""
     deviations, dof, first = None, math.inf, 0

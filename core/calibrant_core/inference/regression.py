@@ -12,11 +12,11 @@ from calibrant_core.evaluation import Evaluate
 from calibrant_core.inference.benchmarks import constrained_descent, with_benchmarks
 from calibrant_core.inference.findings import Findings, blocked
 from calibrant_core.inference.linear import LinearFit, chi_square_test, holding, t_quantile
-from calibrant_core.inference.noise import Noise, between_seeds, of_benchmarks, stated
-from calibrant_core.inference.scatter import check_residuals, implied_sd
+from calibrant_core.inference.noise import Noise, between_seeds, of_benchmarks, of_data, stated
+from calibrant_core.inference.scatter import are_counts, check_residuals, holdout_sd, implied_sd
 from calibrant_core.inference.sizes import measure_sizes
 from calibrant_core.ledger import Stop
-from calibrant_core.local.descent import FIRMNESS, Criterion
+from calibrant_core.local.descent import FIRMNESS, Criterion, Position, tighten
 from calibrant_core.local.survey import WIDEST, Survey
 from calibrant_core.local.weighting import Weighting
 from calibrant_core.methods.base import Outcome
@@ -104,7 +104,7 @@ class _Regression:
     def run(self) -> None:
         objective, free = self._objective, int(self._survey.free.sum())
         spare = len(self._cells) - free
-        if self._ordinary and spare <= 0 and objective.loss_name != "poisson":
+        if self._ordinary and spare <= 0 and not are_counts(objective):
             self.why_not = (
                 "There are no more targets than parameters, so the residuals say nothing of the "
                 "errors. Give the targets an `sd`."
@@ -131,13 +131,11 @@ class _Regression:
             if len(runs) < 2:
                 raise Stop("failed")
             one = between_seeds(objective, runs)
-            data = one.scaled(np.sqrt(sizes.ratios) * ~objective.benchmarks)
-            data = data.at_least(np.where(objective.benchmarks, 0, objective.sd))
-            self._base = data + one.scaled(len(runs) ** -0.5)
+            self._base = of_data(objective, one, sizes.ratios) + one.scaled(len(runs) ** -0.5)
         elif self._all_stated:
             self._base = stated(objective, ~objective.benchmarks)
         noise, weighting = self._noise(None)
-        slopes = survey.settled_slopes(self.best.x, weighting)
+        self._slopes = slopes = survey.settled_slopes(self.best.x, weighting)
         fit = LinearFit(objective.changes(self._simulated, slopes), weighting, noise, survey.smooth)
         noise, weighting = self._noise(fit)
         fit = replace(fit, noise=noise, weighting=weighting)
@@ -160,14 +158,12 @@ class _Regression:
             variance = max(squares, 0) / dof if dof > 0 else float(self._ordinary)
             if self._ordinary:
                 rounding = 1e-16 * np.abs(objective.observed / unit)[cells].max()
-                variance = max(variance, rounding**2, 1e-200, objective.loss_name == "poisson")
+                variance = max(variance, rounding**2, 1e-200, are_counts(objective))
                 self.findings.parts["residual_sd"] = math.sqrt(variance)
-            own = np.where(objective.benchmarks, 0, math.sqrt(variance) * unit)
-            own = np.where(
-                objective.holdouts & ~np.isnan(objective.sd), objective.sd * self._ordinary, own
-            )
+            own = np.where(objective.fitted, math.sqrt(variance) * unit, 0)
             known = dof <= 0 or not self._ordinary
             noise += Noise.independent(own, math.inf if known else dof)
+        self._residual_sd = math.sqrt(variance) if not self._all_stated else None
         typical = math.sqrt(((noise.sd / unit)[cells] ** 2).mean()) or 1
         noise += self._benchmark_noise
         weighting = Weighting(cells, 1 / (unit[cells] * typical))
@@ -177,15 +173,21 @@ class _Regression:
         survey, objective = self._survey, self._objective
         offset = np.nan_to_num(self._simulated - survey.means(self.best.x[None])[0])
         criterion = Criterion(survey, fit.weighting, offset)
-        here = constrained_descent(criterion, self.best.x)
-        if here.loss < math.inf:
-            (parameters,) = survey.space.decode(here.x[None])
-            loss = objective.loss(here.simulated)
-            self.best = Score(here.x, parameters, loss, here.simulated)
-            self.findings.x = here.x
-        slopes = survey.settled_slopes(self.best.x, fit.weighting)
+        unconstrained = criterion.position(self.best.x, self._simulated)
+        here = self._move_to(tighten(criterion, unconstrained, self._slopes))
+        slopes = survey.settled_slopes(here.x, fit.weighting)
+        if here.x is unconstrained.x or tighten(criterion, here, slopes).x is not here.x:
+            self._move_to(constrained_descent(criterion, here.x))
+            slopes = survey.settled_slopes(self.best.x, fit.weighting)
         fit = replace(fit, slopes=objective.changes(self._simulated, slopes), fine=survey.smooth)
         return replace(fit, weighting=fit.with_exact_benchmarks_scaled())
+
+    def _move_to(self, here: Position) -> Position:
+        if here.loss < math.inf:
+            (parameters,) = self._problem.space.decode(here.x[None])
+            loss = self._objective.loss(here.simulated)
+            self.best, self.findings.x = Score(here.x, parameters, loss, here.simulated), here.x
+        return here
 
     def _report(self, fit: LinearFit) -> None:
         findings, objective, survey = self.findings, self._objective, self._survey
@@ -206,13 +208,19 @@ class _Regression:
             self._test_against_sd(fit, gaps)
         if not (self._problem.stochastic or len(self._base.shared)):
             check_residuals(findings, fit, gaps)
-        fitted = {s.output for s in objective.targets.series if s.spec.role == "fit"}
-        alike = objective.per_cell(lambda s: s.output in fitted and self._ordinary) > 0
-        findings.judge_holdouts(
-            fit, self._simulated, alike | self._stated | self._problem.stochastic
-        )
+        self._judge_holdouts(fit)
         if fit.fine and findings.shown is not None and findings.shown.any():
             self._check_linearity(fit)
+
+    def _judge_holdouts(self, fit: LinearFit) -> None:
+        objective, noise = self._objective, fit.noise
+        given = objective.holdouts & self._stated
+        guessed = holdout_sd(objective, self._simulated, self._residual_sd)
+        noise += Noise.independent(np.where(given, 0, np.nan_to_num(guessed)))
+        if self._ordinary:
+            noise += replace(stated(objective, given), dof=math.inf)
+        known = given | ~np.isnan(guessed) | self._problem.stochastic
+        self.findings.judge_holdouts(replace(fit, noise=noise), self._simulated, known)
 
     def _allow_for_the_distance(self, fit: LinearFit, step: Floats) -> None:
         findings = self.findings

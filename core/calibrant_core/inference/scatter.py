@@ -1,6 +1,8 @@
 """What the residuals of a least-squares fit say of the errors in the data."""
 
 import math
+import operator
+from functools import partial
 
 import numpy as np
 
@@ -23,6 +25,36 @@ def implied_sd(objective: Objective, simulated: Floats) -> Floats:
     elif objective.loss_name == "poisson":
         sizes = np.sqrt(np.fmax(objective.compared(simulated), POISSON_FLOOR))
     return np.asarray(sizes / np.sqrt(np.where(objective.weights > 0, objective.weights, 1)))
+
+
+def are_counts(objective: Objective) -> bool:
+    """Whether Poisson's own variance is a floor for the errors."""
+    fitted = [series.spec for series in objective.targets.series if series.spec.role == "fit"]
+    as_given = all(spec.share is None and not spec.transform for spec in fitted)
+    unweighted = (objective.weights[objective.fitted] == 1).all()
+    return bool(objective.loss_name == "poisson" and as_given and unweighted)
+
+
+def holdout_sd(objective: Objective, simulated: Floats, residual_sd: float | None) -> Floats:
+    """A holdout errs as the fitted values of the same output, on the same scale, do. Else NaN."""
+    unweighted = implied_sd(objective, simulated) * np.sqrt(objective.weights)
+    sd = np.full(len(simulated), np.nan)
+    for held in objective.targets.series:
+        kind = (held.output, held.spec.transform, held.spec.share)
+        alike = [
+            s for s in objective.targets.series
+            if s.spec.role == "fit" and (s.output, s.spec.transform, s.spec.share) == kind
+        ]  # fmt: skip
+        if held.spec.role != "holdout" or not alike:
+            continue
+        cells = objective.per_cell(partial(operator.is_, held)) > 0
+        weights = np.concatenate([s.weights[s.weights > 0] for s in alike])
+        own = held.weights if held.spec.loss_weight is not None else np.median(weights)
+        if residual_sd is not None:
+            sd[cells] = residual_sd * unweighted[cells] / np.sqrt(np.maximum(own, 1e-300))
+        elif all(s.sd is not None for s in alike):
+            sd[cells] = np.median(weights) ** -0.5
+    return sd
 
 
 def check_residuals(findings: Findings, fit: LinearFit, gaps: Floats) -> None:

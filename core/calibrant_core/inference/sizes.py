@@ -18,7 +18,7 @@ from calibrant_core.targets import Series, Targets
 @dataclass(frozen=True)
 class Sizes:
     ratios: Floats
-    """For each target, a run's rows over the data's; 1 where either is unknown."""
+    """For each target, a run's effective rows over the data's; 1 where either is unknown."""
     sampling_sd: Floats
 
 
@@ -34,12 +34,13 @@ def measure_sizes(survey: Survey, x: Floats) -> Sizes:
     def ratios(series: Series) -> Floats | float:
         if not (series.micro and outputs):
             return 1
-        weighted = series.micro.summary.weight is not None
-        if parsed_moment(series.output).grows_with_rows and not weighted:
-            return 1  # the number of rows is then part of what the model must match
+        micro, at = series.micro, series.micro.summary.moments.index(series.output)
+        effects = micro.design_effects[:, at] if series.spec.cluster else 1
+        if parsed_moment(series.output).grows_with_rows and micro.summary.weight is None:
+            return effects  # the number of rows is then part of what the model must match
         join = Join(Targets([replace(series, output=rows_of(series.output))], []))
-        observed = series.micro.counts[:, series.micro.summary.moments.index(series.output)]
-        return np.asarray(np.mean([join(each) for each in outputs], axis=0) / observed)
+        simulated = np.mean([join(each) for each in outputs], axis=0)
+        return np.asarray(effects * simulated / np.maximum(micro.counts[:, at], 1))
 
     def sampling_sd(series: Series) -> Floats | float:
         if series.spec.table not in sampled or not outputs:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calibrant_core.arrays import Floats
+from calibrant_core.arrays import Floats, Mask
 from calibrant_core.local.steps import damped_step
 from calibrant_core.local.survey import Survey
 from calibrant_core.local.weighting import Weighting
@@ -122,12 +122,26 @@ def _within(criterion: Criterion, here: Position, jacobian: Floats, radius: floa
 
 
 def tighten(criterion: Criterion, here: Position, slopes: Floats) -> Position:
-    """Close what a penalty left of the exact benchmarks' gaps, by Klevmarken's equation 19."""
+    """Linear steps onto the benchmarks: Klevmarken's equation 19, repeated."""
     firm = replace(criterion, weighting=criterion.weighting.firmer(FIRMNESS))
+    exact = np.append(np.zeros(len(firm.weighting.fitted), bool), firm.weighting.exact)
+    survey = criterion.survey
+
+    def stepped(start: Position, rows: Mask) -> Position:
+        jacobian, residuals = firm.jacobian(start, slopes), firm.residuals(start.simulated) * rows
+        floor = 1e-14 * np.linalg.norm(jacobian, axis=0) + 1e-3
+        x = damped_step(survey.space, start.x, residuals, jacobian, floor, survey.free)
+        return firm.at(x[None])[0] if np.linalg.norm(jacobian @ (x - start.x)) > 1e-3 else start
+
+    def restored(start: Position) -> Position:
+        """Back onto the benchmarks, which a step along their tangent leaves where they curve."""
+        for _ in range(8 if start.loss < math.inf else 0):
+            if not (moved := stepped(start, exact)).loss < start.loss:
+                break
+            start = moved
+        return start
+
     here = firm.position(here.x, here.simulated)
-    for _ in range(8 if criterion.weighting.exact.any() else 0):
-        (moved,) = firm.at(firm.step(here, firm.jacobian(here, slopes))[None])
-        if not moved.loss < here.loss - 1e-6:
-            break
-        here = moved
+    moved = restored(stepped(here, np.ones(len(exact), bool)))
+    here = moved if moved.loss < here.loss else restored(here)
     return criterion.position(here.x, here.simulated)

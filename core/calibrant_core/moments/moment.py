@@ -13,13 +13,16 @@ from calibrant_core.expressions import ELEMENTWISE, Expression, Function
 from calibrant_core.moments.statistics import STATISTICS
 
 
-def _functions(weights: Floats, present: Mask) -> dict[str, Function]:
+def _functions(weights: Floats, present: Mask, sizes: list[Floats]) -> dict[str, Function]:
+    """Each call adds to `sizes` the effective number of rows that it rests on (Kish's)."""
+
     def call(name: str, *arguments: Any) -> Floats:
         statistic = STATISTICS[name]
         columns = [np.broadcast_to(1.0 * a, weights.shape) for a in arguments[: statistic.columns]]
         rest = list(arguments[statistic.columns :])
         settings = [rest.pop(0) if rest else 1] if statistic.setting else []
         own = weights * np.where(rest[0] >= 0, rest[0], np.nan) if rest else weights
+        sizes.append(own.sum(axis=1) ** 2 / (own * own).sum(axis=1))
         return statistic.call(own, *columns, *settings, *[present] * (name == "autocorr"))
 
     return dict(ELEMENTWISE) | {
@@ -33,7 +36,7 @@ def _functions(weights: Floats, present: Mask) -> dict[str, Function]:
 class Moment:
     def __init__(self, text: str):
         self.text = text
-        self._expression = Expression(text, _functions(np.ones((1, 1)), np.ones((1, 1), bool)))
+        self._expression = Expression(text, _functions(np.ones((1, 1)), np.ones((1, 1), bool), []))
         self.columns = self._expression.names
         self.statistics: set[str] = set()
         self.grows_with_rows = False
@@ -68,8 +71,10 @@ class Moment:
         if name == "autocorr" and (number < 1 or number % 1):
             raise InputError(f"`{self.text}` needs a whole lag above 0, as in autocorr(x, 2).")
 
-    def values(self, columns: Mapping[str, Any], weights: Floats, present: Mask) -> Floats:
-        """One value for each row of `weights`, from the units that are `present`.
+    def values(
+        self, columns: Mapping[str, Any], weights: Floats, present: Mask
+    ) -> tuple[Floats, Floats]:
+        """A value, and its effective number of units, for each row of `weights`.
 
         The columns and `present` have as many rows, or a single one that serves for all.
         """
@@ -81,8 +86,9 @@ class Moment:
                 n: np.where(present, x, np.take_along_axis(x, first, 1)) for n, x in used.items()
             }
             weights = weights * present
-        found = self._expression.evaluate(used, functions=_functions(weights, present))
-        return np.where(present.any(axis=1), found[:, 0], np.nan)
+        sizes: list[Floats] = []
+        found = self._expression.evaluate(used, functions=_functions(weights, present, sizes))
+        return np.where(present.any(axis=1), found[:, 0], np.nan), np.nan_to_num(np.min(sizes, 0))
 
 
 parsed_moment = lru_cache(maxsize=4096)(Moment)

@@ -1,5 +1,6 @@
 """The moments of an observed table."""
 
+import warnings
 import zlib
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -21,7 +22,8 @@ _REPLICATES = 1000
 
 @dataclass(frozen=True)
 class MicroData:
-    source: str
+    identity: int
+    """The same for two targets on the same data."""
     summary: Summary
     columns: Columns
     groups: Groups
@@ -35,17 +37,27 @@ class MicroData:
     def resampler(self) -> Resampler:
         return Resampler(self.size, **self.design)
 
+    def _replicates(self, resampler: Resampler) -> Floats:
+        rng = np.random.default_rng(self.identity)  # so that the same data are resampled together
+        return self.summary.replicates(self.columns, self.groups, resampler, _REPLICATES, rng)
+
     @cached_property
     def replicates(self) -> Floats:
-        # Seeded by the file, so that two targets on one file are resampled together.
-        rng = np.random.default_rng(zlib.crc32(self.source.encode()))
-        return self.summary.replicates(self.columns, self.groups, self.resampler, _REPLICATES, rng)
+        return self._replicates(self.resampler)
 
-    def notes(self) -> list[str]:
+    @cached_property
+    def design_effects(self) -> Floats:
+        """How many times clusters raise each moment's variance."""
+        with warnings.catch_warnings(action="ignore"):
+            both = (self.replicates, self._replicates(Resampler(self.size)))
+            clustered, simple = (np.nanvar(each, axis=0) for each in both)
+            return np.asarray(np.fmax(clustered / np.where(simple > 0, simple, np.inf), 1))
+
+    def notes(self, source: str) -> list[str]:
         rows = np.concatenate(list(self.groups.values()))
         gaps = {name: int(missing(self.columns[name][rows]).sum()) for name in self.summary.gaps}
         return [
-            f"{self.source}: skipped {counted(count, 'missing observation')} of {name}."
+            f"{source}: skipped {counted(count, 'missing observation')} of {name}."
             for name, count in gaps.items()
             if count
         ]
@@ -63,9 +75,10 @@ def read_micro_data(target: TargetSpec, summary: Summary, table: Table) -> Micro
     if in_time or summary.burn_in:
         design.setdefault("cluster", blocks(len(table)))
     groups = summary.groups(columns, rows)
+    identity = zlib.crc32((target.file or repr(target.values)).encode())
     try:
         values, counts = summary.values(columns, groups)
-        data = MicroData(table.source, summary, columns, groups, design, len(table), values, counts)
+        data = MicroData(identity, summary, columns, groups, design, len(table), values, counts)
         if labels:
             _ = data.resampler
     except InputError as error:
@@ -74,8 +87,8 @@ def read_micro_data(target: TargetSpec, summary: Summary, table: Table) -> Micro
         where = f" at {describe(summary.by, list(data.groups)[group])}" if summary.by else ""
         raise InputError(
             f"`{summary.moments[at]}`{where} is {data.values[group, at]}, from "
-            f"{counted(int(data.counts[group, at]), 'row')}. Change the moment, or keep other rows "
-            "with `where`.",
+            f"{counted(round(data.counts[group, at]), 'row')}. Change the moment, or keep other "
+            "rows with `where`.",
             source=table.source,
         )
     return data

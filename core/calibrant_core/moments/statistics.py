@@ -45,13 +45,17 @@ def autocorr(w: Floats, x: Floats, lag: float, present: Mask) -> Floats:
 
 
 def quantile(w: Floats, x: Floats, share: float) -> Floats:
-    """Interpolated as in R and NumPy, where the weights are equal."""
+    """The mean over a stretch as wide as one unit: R's and NumPy's, at equal weights."""
     found = np.full((len(w), 1), np.nan)
     for at, (weights, values) in enumerate(zip(*_sorted(w, x), strict=True)):
         values, weights = values[weights > 0], weights[weights > 0]
         if len(values) and np.isfinite(values).all():
-            middles = np.cumsum(weights) - weights / 2 - weights[0] / 2
-            found[at] = np.interp(share * middles[-1], middles, values)
+            edges = np.append(0, np.cumsum(weights))
+            whole = not (weights % 1).any() and edges[-1] < 2**53  # as in a frequency table
+            width = np.gcd.reduce(weights.astype(np.int64)) if whole else weights.min()
+            width = max(width, 1e-9 * edges[-1])
+            low = share * (edges[-1] - width)
+            found[at] = np.diff(np.clip(edges - low, 0, width)) @ values / width
     return found
 
 

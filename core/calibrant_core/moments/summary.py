@@ -81,7 +81,7 @@ class Summary:
         values, counts = np.empty((2, len(factors), len(self.moments)))
         for at, text in enumerate(self.moments):
             moment, present = parsed_moment(text), self._present(text, own, real)
-            values[:, at], counts[:, at] = moment.values(own, factors, present), present.sum(axis=1)
+            values[:, at], counts[:, at] = moment.values(own, factors, present)
             for name in moment.columns:  # a comparison would turn a stray NaN into a plausible 0
                 spoilt = (missing(own[name]) & present).any(axis=1)
                 values[:, at] = np.where(spoilt, np.nan, values[:, at])

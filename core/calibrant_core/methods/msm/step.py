@@ -10,7 +10,14 @@ from scipy import special
 from calibrant_core.arrays import Floats
 from calibrant_core.inference.benchmarks import constrained_descent, with_benchmarks
 from calibrant_core.inference.linear import LinearFit, holding
-from calibrant_core.inference.noise import Noise, between_seeds, freaks, of_benchmarks, stated
+from calibrant_core.inference.noise import (
+    Noise,
+    between_seeds,
+    freaks,
+    of_benchmarks,
+    of_data,
+    stated,
+)
 from calibrant_core.inference.sizes import measure_sizes
 from calibrant_core.inference.weights import EARLY_RIDGE, Informative, informative
 from calibrant_core.ledger import Stop
@@ -89,8 +96,7 @@ def take_step(
             sample = sample[~freaks(sample[:, objective.fitted])]
         odd, runs = runs - len(sample), len(sample)
         one = between_seeds(objective, sample)
-        data = one.scaled(np.sqrt(ratios) * ~objective.benchmarks)
-        noise = data.at_least(np.where(objective.benchmarks, 0, objective.sd))
+        noise = of_data(objective, one, ratios)
         noise += one.scaled((runs if pools_runs(survey) else len(survey.seeds)) ** -0.5)
         if pools_runs(survey):
             offset, simulated = sample.mean(axis=0) - simulated, sample.mean(axis=0)

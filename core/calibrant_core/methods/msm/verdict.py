@@ -120,6 +120,9 @@ class Verdict:
                 f"One replication is {np.median(ratios):.3g} times as large as the data, and the "
                 "variance of a moment falls in proportion to the size."
             )
+        samples = {s.micro.identity if s.micro else None for s in objective.targets.series}
+        if len(samples) > 1:
+            source += " Each file of micro data is a sample of its own."
         shape = [] if self._options.repeats else ["The moments are close to normal."]
         if step.freaks:
             shape.append(

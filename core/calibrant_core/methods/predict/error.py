@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from calibrant_core.arrays import Floats
+from calibrant_core.arrays import Floats, Mask
 from calibrant_core.inference.linear import t_quantile
 
 _Z = t_quantile(np.inf)
@@ -24,6 +24,8 @@ class TotalError:
     """For the value that the model gives on average."""
     pi95: Floats
     """For one run, which is how a real outcome would turn out."""
+    drowned: Mask
+    """Where the seeds' luck hides the estimation error, and widens `ci95` much."""
 
     def row(self, at: int, with_intervals: bool) -> dict[str, Any]:
         parts = {"simulation": self.simulation[at], "sampling": self.sampling[at]}
@@ -49,9 +51,11 @@ def total_error(values: Floats, sampling: Floats, estimated: bool) -> TotalError
         estimation = np.maximum(between - simulation / seeds, 0) * estimated
         beside = np.nan_to_num(sampling)
         unsure = beside + simulation / (draws * seeds)
-        ci95 = _interval(means, mean, estimation, unsure)
+        # Taking that luck out is itself a guess, and the interval must allow for its error.
+        doubt = simulation / seeds * np.sqrt(2 / draws * seeds / max(seeds - 1, 1)) * estimated
+        ci95 = _interval(means, mean, estimation, unsure + doubt)
         pi95 = _interval(values.reshape(-1, size), mean, estimation + simulation, beside)
-    return TotalError(mean, estimation, simulation, sampling, ci95, pi95)
+    return TotalError(mean, estimation, simulation, sampling, ci95, pi95, doubt > estimation)
 
 
 def _interval(sample: Floats, mean: Floats, variance: Floats, normal: Floats) -> Floats:

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from calibrant_core.arrays import Floats
-from calibrant_core.inference.holdouts import judged
+from calibrant_core.inference.holdouts import judged, not_judged
 from calibrant_core.inference.linear import t_quantile
 from calibrant_core.inference.noise import stated
-from calibrant_core.inference.scatter import implied_sd
+from calibrant_core.inference.scatter import holdout_sd
 from calibrant_core.methods.predict.error import total_error
 from calibrant_core.methods.predict.options import Fitted
 from calibrant_core.problem import Problem
@@ -28,12 +28,12 @@ def judged_holdouts(
         own = stated(objective, cells).sd ** 2
         if problem.stochastic:  # of which a run's own noise may already be a part
             own = np.maximum(own - compared.var(axis=1, ddof=1).mean(axis=0), 0)
-    if fitted.inference and fitted.inference.residual_sd:
-        outputs = {s.output for s in objective.targets.series if s.spec.role == "fit"}
-        alike = objective.per_cell(lambda series: series.output in outputs)
-        scatter = fitted.inference.residual_sd * implied_sd(objective, mean) * alike
-        dof = fitted.inference.dof or np.inf
-        scatter *= t_quantile(dof) / t_quantile(np.inf)
-        own = np.where(own > 0, own, scatter**2)
+    inference = fitted.inference
+    guessed = holdout_sd(objective, mean, inference.residual_sd if inference else None)
+    guessed *= t_quantile((inference.dof if inference else None) or np.inf) / t_quantile(np.inf)
+    given = stated(objective, cells).sd > 0
+    own = np.where(given, own, np.nan_to_num(guessed) ** 2)
+    known = given | ~np.isnan(guessed) | problem.stochastic
     ends = total_error(compared, own, estimated=True).pi95
-    return judged(objective, mean, ends, cells & np.isfinite(ends).all(axis=0))
+    rows, doubts = judged(objective, mean, ends, cells & known & np.isfinite(ends).all(axis=0))
+    return rows, doubts + not_judged(objective, known)

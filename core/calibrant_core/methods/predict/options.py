@@ -10,6 +10,7 @@ from calibrant_core.problem import Problem
 from calibrant_core.schema import Count, Names, Section, Whole
 
 BASELINE = "baseline"
+TRIAL_SEEDS = 30
 
 
 class _Part(Section):
@@ -39,12 +40,17 @@ class _Provenance(_Part):
     model_files: str | None = None
 
 
+class _Details(_Part):
+    stochastic: bool = False
+
+
 class Fitted(_Part):
     """The parts of a result that a prediction needs."""
 
     id: str | None = None
     best: _Best
     inference: _Inference | None = None
+    details: _Details = _Details()
     provenance: _Provenance = _Provenance()
 
 
@@ -74,7 +80,7 @@ class Predict(Options):
 
     def typical_runs(self, problem: Problem) -> int:
         each = self.replications(problem) * (2 if self.resample else 1)
-        return (1 + len(self.scenarios)) * (self.draws * each + 2)
+        return (1 + len(self.scenarios)) * (self.draws * each + 2) + TRIAL_SEEDS
 
     def check(self, problem: Problem) -> None:
         space, estimates = problem.space, self.fitted.best.parameters

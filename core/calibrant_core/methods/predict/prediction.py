@@ -15,7 +15,7 @@ from calibrant_core.methods.base import Outcome
 from calibrant_core.methods.predict.draws import draw_parameters
 from calibrant_core.methods.predict.error import total_error
 from calibrant_core.methods.predict.holdouts import judged_holdouts
-from calibrant_core.methods.predict.options import BASELINE, Predict
+from calibrant_core.methods.predict.options import BASELINE, TRIAL_SEEDS, Predict
 from calibrant_core.methods.predict.reading import Reading
 from calibrant_core.moments.reduction import REPLICATES
 from calibrant_core.outputs import Outputs
@@ -85,6 +85,11 @@ class _Prediction:
             trials[name] = working
             noisy |= not (one and other and _same(one, other))
         if problem.spec.model.stochastic is None:
+            noisy |= self._options.fitted.details.stochastic
+            if not noisy:  # a rare event hides from two seeds
+                more = seeds(problem.spec.seed, "trial", TRIAL_SEEDS, first=2)
+                others = self._evaluate.runs([self._request(point, seed) for seed in more])
+                noisy = not all(r.outputs and _same(r.outputs, trials[BASELINE]) for r in others)
             self._problem = replace(problem, stochastic=noisy)
         self._options.check(self._problem)
         return trials
@@ -128,8 +133,7 @@ class _Prediction:
         problem, options = self._problem, self._options
         count = options.replications(problem)
         own_seeds = [
-            seeds(problem.spec.seed, "predict", count, at * count * problem.stochastic)
-            for at in range(len(points))
+            seeds(problem.spec.seed, "predict", count, at * count) for at in range(len(points))
         ]
         samples: list[list[Parameters]] = [[{}] * len(points)]
         if options.resample:
@@ -175,6 +179,11 @@ class _Prediction:
             {"scenario": name} | row | error.row(at, self._complete) | {"difference": None}
             for at, row in enumerate(own.reading.rows)
         ]
+        if name == BASELINE and error.drowned.mean() > 0.5:
+            self._warnings.append(
+                "The seeds' noise hides most of the estimation error, so the intervals of the "
+                "means are wider than they need be. Raise `replications`."
+            )
         if blank := sorted({row["output"] for row in rows if not np.isfinite(row["mean"])}):
             self._warnings.append(
                 f"In the scenario {name}, some runs gave no finite value of {listing(blank)}, so "

@@ -15,6 +15,7 @@ from calibrant_core.methods.predict.options import Predict
 from calibrant_core.moments.reduction import REPLICATE, rows_of
 from calibrant_core.outputs import Column, Outputs
 from calibrant_core.problem import Problem
+from calibrant_core.runs import UnusableOutputError
 from calibrant_core.spec import TargetSpec
 from calibrant_core.targets import Series, Targets
 
@@ -48,7 +49,14 @@ class Reading:
             )
 
     def read(self, outputs: Outputs) -> Floats:
-        return np.concatenate([join(outputs) for join in self._joins])
+        try:
+            return np.concatenate([join(outputs) for join in self._joins])
+        except UnusableOutputError as error:
+            message = (
+                "The run lacks outputs or rows that the first one had. Return the same ones each "
+                "time, name those that are under `outputs`, or predict `estimates` of the rows."
+            )
+            raise UnusableOutputError(error.failure.kind, message) from None
 
     def loss(self, simulated: Floats) -> float:
         return math.inf
@@ -82,6 +90,10 @@ def _series(problem: Problem, options: Predict, trial: Outputs) -> list[Series]:
                 seen.add(output)
                 if wanted is None or output in wanted:
                     found.append(_one_series(trial, name, table, output, index))
+    for name in options.index or []:
+        if not any(spelled(name, table) for table in trial.layout.values()):
+            advice = suggestion(name, (c for table in trial.layout.values() for c in table))
+            raise InputError(f"the model returns no `{name}`. {advice}", field="method.index")
     for name in wanted or []:
         if name not in seen:
             problem_text = f"the model returns no numbers named `{name}`. {suggestion(name, seen)}"
