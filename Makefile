@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python -c constraints.txt
 
-.PHONY: install demo test lint constraints
+.PHONY: install demo test lint bench constraints
 
 install: $(VENV)/.installed
 
@@ -20,6 +20,10 @@ lint: $(VENV)/.installed-for-tests
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+bench: $(VENV)/.installed-for-benchmarks
+	$(BIN)/python -m benchmarks.fewest_runs $(if $(SHORT),--short) $(if $(DATA),--data $(DATA))
+	$(BIN)/python -m benchmarks.throughput $(if $(SHORT),--short)
+
 constraints: $(BIN)/uv
 	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate \
 		--all-extras pyproject.toml -o constraints.txt
@@ -35,4 +39,8 @@ $(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/uv
 
 $(VENV)/.installed-for-tests: $(VENV)/.installed
 	$(INSTALL) -e '.[test]'
+	@touch $@
+
+$(VENV)/.installed-for-benchmarks: $(VENV)/.installed-for-tests
+	$(INSTALL) -e '.[bench]'
 	@touch $@

@@ -78,7 +78,8 @@ class _Calibration:
 
     def _runs_to_assess(self, options: Search) -> int:
         problem = self._problem
-        runs = runs_to_infer(problem, options.replications(problem), options.standard_errors)
+        wanted = options.standard_errors and not options.pools_runs(problem)
+        runs = runs_to_infer(problem, options.replications(problem), wanted)
         return runs + PATH_RUNS * (fits_a_path(problem) and (self._spec.budget.runs or 20) >= 20)
 
     def _search_and_assess(self, options: Search) -> tuple[Outcome, Evaluate]:
@@ -91,7 +92,7 @@ class _Calibration:
             self._problem = replace(self._problem, start=outcome.best.x, stochastic=True)
             outcome, evaluate = self._search(options)
         if self._problem.stochastic:
-            outcome = self._confirm(outcome, evaluate, self._runs_to_assess(options))
+            outcome = self._confirm(outcome, evaluate, options)
         assert outcome.best is not None
         outcome = replace(outcome, warnings=outcome.warnings + path_warning(outcome.best, evaluate))
         return infer(outcome, evaluate, options.standard_errors), evaluate
@@ -99,15 +100,21 @@ class _Calibration:
     def _search(self, options: Search) -> tuple[Outcome, Evaluate]:
         problem, spec, evaluate = self._problem, self._spec, self._evaluate()
         board, replications = evaluate.board, len(evaluate.seeds)
+        pooled = options.pools_runs(problem)
         if problem.stochastic:
-            held, time_share = runs_to_confirm(spec.budget.runs, replications), BUDGET_SHARE
+            held = runs_to_confirm(spec.budget.runs, replications, pooled)
+            time_share = BUDGET_SHARE / (4 if pooled else 1)
         else:
             held, time_share = int(spec.model.stochastic is None), 0
         with self._ledger.holding_back(held + self._runs_to_assess(options), time_share):
             try:
-                if problem.stochastic:
-                    evaluate.seeds = working_seeds(evaluate)
-                evaluate.one(problem.start)
+                if pooled:
+                    evaluate.seeds = evaluate.seeds[: spec.replications or 1]
+                else:
+                    evaluate.seeds = (
+                        working_seeds(evaluate) if problem.stochastic else evaluate.seeds
+                    )
+                    evaluate.one(problem.start)
                 outcome = self._method.search(problem, evaluate, self._rng, options)
             except Stop as stop:
                 outcome = Outcome(stop_reason=stop.reason)
@@ -131,21 +138,24 @@ class _Calibration:
 
     def _shows_noise_only_now(self, best: Score, evaluate: Evaluate) -> bool:
         """Check the best point against the cache and, if need be, against another seed."""
-        requests = evaluate.requests(best.parameters, evaluate.seeds[:1], verify=True)
+        # A pooled answer has not been run yet. Its first run then counts as a confirmation's.
+        pooled = isinstance(self._options, Search) and self._options.pools_runs(self._problem)
+        own = seeds(self._spec.seed, FINAL_STREAM, 1) if pooled else evaluate.seeds[:1]
+        requests = evaluate.requests(best.parameters, own, verify=True)
         if self._spec.model.stochastic is None and not self._problem.stochastic:
             requests += evaluate.requests(best.parameters, seeds(self._spec.seed, FINAL_STREAM, 1))
         served = self._ledger([[request] for request in requests]).groups
         return len(served) == 2 and differ(served[0][0], served[1][0])
 
-    def _confirm(self, outcome: Outcome, evaluate: Evaluate, kept: int) -> Outcome:
+    def _confirm(self, outcome: Outcome, evaluate: Evaluate, options: Search) -> Outcome:
         assert outcome.best is not None
         timed_out = outcome.stop_reason == "budget_time"
         budget = self._ledger.used if timed_out else self._spec.budget.runs
-        runs = int(
-            min(runs_to_confirm(budget, len(evaluate.seeds)), max(self._ledger.left - kept, 0))
-        )
+        pooled = options.pools_runs(self._problem)
+        left = max(self._ledger.left - self._runs_to_assess(options), 0) + pooled
+        runs = int(min(runs_to_confirm(budget, len(evaluate.seeds), pooled), left))
         others = [s for s in evaluate.board.leaders if s.parameters != outcome.best.parameters]
-        return confirm(outcome, [outcome.best, *others], evaluate, runs)
+        return confirm(outcome, [outcome.best, *([] if pooled else others)], evaluate, runs)
 
     def _document(self, outcome: Outcome, evaluate: Evaluate) -> Document:
         best = outcome.best

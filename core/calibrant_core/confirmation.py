@@ -11,17 +11,20 @@ from calibrant_core.errors import counted
 from calibrant_core.evaluation import Evaluate
 from calibrant_core.methods.base import Outcome
 from calibrant_core.objective import Objective
-from calibrant_core.runs import Run, seeds
+from calibrant_core.runs import Run, seeds, successful
 from calibrant_core.scores import LEADERS, Score
 
 FINAL_STREAM = "final"
 BUDGET_SHARE = 0.2
-_RUNS_A_LEADER, _FINAL_RUNS = 10, 30
+_RUNS_A_LEADER, _FINAL_RUNS, _POOLED_RUNS = 10, 30, 20
 
 
-def runs_to_confirm(budget: int | None, replications: int) -> int:
-    wanted = LEADERS * max(_RUNS_A_LEADER, replications) + max(_FINAL_RUNS, replications)
-    return wanted if budget is None else min(wanted, max(2, int(BUDGET_SHARE * budget)))
+def runs_to_confirm(budget: int | None, replications: int, pooled: bool) -> int:
+    """An answer `pooled` from all the runs has no rivals, and only needs its loss measured."""
+    wanted = max(_POOLED_RUNS if pooled else _FINAL_RUNS, replications)
+    wanted += 0 if pooled else LEADERS * max(_RUNS_A_LEADER, replications)
+    share = BUDGET_SHARE / (2 if pooled else 1)
+    return wanted if budget is None else min(wanted, max(2, int(share * budget)))
 
 
 def confirm(outcome: Outcome, leaders: Sequence[Score], evaluate: Evaluate, runs: int) -> Outcome:
@@ -64,11 +67,6 @@ def confirm(outcome: Outcome, leaders: Sequence[Score], evaluate: Evaluate, runs
             "The loss and the fit come from the others."
         )
     return replace(outcome, best=confirmed, details=details, warnings=warnings)
-
-
-def successful(runs: Sequence[Run]) -> Floats:
-    """A row for each run that did not fail."""
-    return np.array([run.values for run in runs if run.values is not None])
 
 
 def _rank(objective: Objective, runs: Sequence[Run]) -> tuple[int, float]:

@@ -60,6 +60,11 @@ class Objective:
     def sum_of_squares(self) -> bool:
         return self._loss.sum_of_squares
 
+    @property
+    def linear(self) -> bool:
+        """Whether the residuals are linear in the values, which may then come in rows."""
+        return not (self._shares or self._transforms or self.loss_name == "poisson")
+
     def cell(self, position: int) -> tuple[Series, int]:
         return next(islice(self.targets.cells(), position, None))
 
@@ -155,7 +160,7 @@ class Objective:
         return np.nan_to_num(changes, nan=0, posinf=0, neginf=0)
 
     def _errors(self, simulated: Floats) -> Floats:
-        return self._loss.error(self.compared(simulated)[self.fitted], self._fitted_observed)
+        return self._loss.error(self.compared(simulated)[..., self.fitted], self._fitted_observed)
 
     def loss(self, simulated: Floats) -> float:
         with np.errstate(all="ignore"):

@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any, Protocol
 
+import numpy as np
+
 from calibrant_core.arrays import Floats
 from calibrant_core.outputs import Outputs
 
@@ -77,6 +79,11 @@ class Run:
     values: Floats | None = None
     outputs: Outputs | None = None
     failure: Failure | None = None
+
+
+def successful(runs: Sequence[Run]) -> Floats:
+    """A row for each run that did not fail."""
+    return np.array([run.values for run in runs if run.values is not None])
 
 
 def read_run(request: Request, stored: bytes) -> Run:

@@ -65,16 +65,16 @@ def test_a_point_with_one_failed_replication_ranks_last():
         seeds.append(seed)
         return {"y": math.nan if p["x"] > 0.6 and seed == seeds[0] else p["x"] + seed * 1e-12}
 
-    result, _ = solve(model, targets=[{"values": {"y": 0.9}}], stochastic=True)
+    result, _ = solve(model, targets=[{"values": {"y": 0.9}}], stochastic=True, method="ga")
     assert 0.55 < result["best"]["parameters"]["x"] <= 0.6
 
 
 @pytest.mark.parametrize(
     ("job", "chosen", "why"),
     [
-        ({}, "least_squares", "deterministic"),
-        ({"loss": "max"}, "ga", "not a sum of squares"),
-        ({"stochastic": True}, "ga", "stochastic"),
+        ({}, "gauss_newton", "deterministic"),
+        ({"loss": "max"}, "cma_es", "not a sum of squares"),
+        ({"stochastic": True}, "regression", "stochastic"),
         ({"parameters": {"x": {"choices": [0.1, 0.3]}}}, "ga", "category"),
     ],
 )

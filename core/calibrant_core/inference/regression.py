@@ -90,6 +90,10 @@ class _Regression:
         self._final_seeds = seeds(
             problem.spec.seed, FINAL_STREAM, max(confirmed, _FEWEST_FOR_NOISE)
         )
+        self._surveyed = outcome.surveyed if problem.stochastic else None
+        if self._surveyed:
+            self._final_seeds = self._final_seeds[: max(confirmed, 2)]
+            self._survey.seeds = self._final_seeds[:_FEWEST_SEEDS]
         self._cells = np.flatnonzero(objective.fitted)
         has_sd = ~np.isnan(objective.sd)
         self._stated = has_sd | (objective.per_cell(lambda s: s.micro is not None) > 0)
@@ -130,12 +134,16 @@ class _Regression:
             runs = runs[survey.worked(runs)]
             if len(runs) < 2:
                 raise Stop("failed")
-            one = between_seeds(objective, runs)
+            more = self._surveyed.deviations + runs.mean(axis=0) if self._surveyed else runs[:0]
+            one = between_seeds(objective, np.vstack([runs, more]))
             self._base = of_data(objective, one, sizes.ratios) + one.scaled(len(runs) ** -0.5)
         elif self._all_stated:
             self._base = stated(objective, ~objective.benchmarks)
         noise, weighting = self._noise(None)
-        self._slopes = slopes = survey.settled_slopes(self.best.x, weighting)
+        given = self._surveyed
+        self._slopes = slopes = (
+            given.slopes if given else survey.settled_slopes(self.best.x, weighting)
+        )
         fit = LinearFit(objective.changes(self._simulated, slopes), weighting, noise, survey.smooth)
         noise, weighting = self._noise(fit)
         fit = replace(fit, noise=noise, weighting=weighting)

@@ -134,13 +134,10 @@ class Survey:
         each = each.reshape(count, seeds, -1)
         mean = each.mean(axis=1)
         strays = (each - mean[:, None]).reshape(count, -1)
-        noise, seen = strays @ strays.T / (seeds * (seeds - 1)), mean @ mean.T
-        if not (size := np.trace(seen)):
-            return np.eye(count)
-        shares, ways = eigh(noise, seen + 1e-12 * size * np.eye(count))
-        self.noise_share = float(min(shares.max(), 1))
-        kept = np.where(shares < _MOSTLY_NOISE, 1 - shares, 0)
-        return np.asarray(np.linalg.solve(ways.T, kept[:, None] * ways.T))
+        matrix, self.noise_share = noise_filter(
+            strays @ strays.T / (seeds**2 - seeds), mean @ mean.T
+        )
+        return matrix
 
     def aim(
         self,
@@ -214,6 +211,18 @@ class Survey:
                     bends[at] = (pair[0] + pair[1] - 2 * middle)[usable].mean(axis=0)
         centre = middle[good].mean(axis=0) if good.any() else self.objective.raw_observed
         return ends[:, 0] - ends[:, 1], changes, bends, centre
+
+
+def noise_filter(noise: Floats, seen: Floats) -> tuple[Floats, float]:
+    """The matrix that shrinks slopes by their share of noise, and the largest such share.
+
+    `seen` is the slopes' products with each other, and `noise` what noise alone would make of it.
+    """
+    if not (size := np.trace(seen)):
+        return np.eye(len(seen)), 0
+    shares, ways = eigh(noise, seen + 1e-12 * size * np.eye(len(seen)))
+    kept = np.where(shares < _MOSTLY_NOISE, 1 - shares, 0)
+    return np.linalg.solve(ways.T, kept[:, None] * ways.T), float(min(shares.max(), 1))
 
 
 def _solved(spans: Floats, changes: Floats) -> Floats:

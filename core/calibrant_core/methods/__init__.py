@@ -5,6 +5,7 @@ from typing import Any
 from calibrant_core.errors import InputError, suggestion
 from calibrant_core.methods.auto import Auto, auto
 from calibrant_core.methods.base import Method, Options
+from calibrant_core.methods.cma_es import CmaEs, cma_es
 from calibrant_core.methods.ga import Ga, ga
 from calibrant_core.methods.hill_climb import HillClimb, hill_climb
 from calibrant_core.methods.least_squares import LeastSquares, least_squares
@@ -15,6 +16,7 @@ from calibrant_core.spec import JobSpec
 
 METHODS: dict[str, Method[Any]] = {
     "auto": Method(Auto, auto),
+    "cma_es": Method(CmaEs, cma_es),
     "ga": Method(Ga, ga),
     "hill_climb": Method(HillClimb, hill_climb),
     "least_squares": Method(LeastSquares, least_squares),

@@ -6,11 +6,21 @@ from typing import Any, Generic, TypeVar
 
 from numpy.random import Generator
 
+from calibrant_core.arrays import Floats
 from calibrant_core.errors import InputError
 from calibrant_core.evaluation import Evaluate
 from calibrant_core.problem import Problem
 from calibrant_core.schema import Section
 from calibrant_core.scores import Score
+
+
+@dataclass(frozen=True)
+class Surveyed:
+    """What a search has learnt of the model at its best point, so that inference need not."""
+
+    slopes: Floats
+    deviations: Floats
+    """Of single runs from their mean."""
 
 
 @dataclass(frozen=True)
@@ -20,6 +30,7 @@ class Outcome:
     stop_reason: str = "converged"
     settled: bool = False
     """The search had converged at least once when the budget ended it."""
+    surveyed: Surveyed | None = None
     inference: dict[str, Any] | None = None
     details: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
@@ -61,6 +72,10 @@ class Search(Options):
     """A method that only finds a point. Confirmation and standard errors follow it."""
 
     standard_errors: bool = True
+
+    def pools_runs(self, problem: Problem) -> bool:
+        """Whether it answers from all its runs together, so that no lucky seed is behind it."""
+        return False
 
 
 OptionsT = TypeVar("OptionsT", bound=Options)

@@ -1,0 +1,202 @@
+"""Calibrant's own overhead, on a Postgres, a Redis and workers that this script starts."""
+
+import argparse
+import multiprocessing
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from calibrant import Client, calibrate
+from calibrant_workers.local_pool import available_cores
+
+# The tests know how to find and start the real servers.
+_servers: Any = import_module("tests.support.servers")
+_processes: Any = import_module("tests.support.processes")
+
+_PARAMETERS = {f"x{at}": {"min": 0, "max": 1} for at in range(10)}
+_MODELS = """
+import random, time
+
+def empty(params, seed):
+    return {"y": sum(params.values())}
+
+def sleeping(params, seed):
+    time.sleep(0.1)
+    return {"y": sum(params.values()) + random.random()}
+
+def working(params, seed):
+    until = time.process_time() + 0.05
+    while time.process_time() < until:
+        pass
+    return {"y": sum(params.values())}
+"""
+
+
+@dataclass
+class Cluster:
+    client: Client
+    server: Any
+    folder: Path
+
+    def run(self, model: str, population: int, runs: int, **job: Any) -> tuple[Any, float]:
+        """The result, and the seconds from submitting to having it."""
+        began = time.perf_counter()
+        result = self.client.wait(
+            self.client.submit(_job(self.folder, model, population, runs) | job)
+        )
+        assert result.status == "succeeded", result.error
+        return result, time.perf_counter() - began
+
+
+def _job(folder: Path, model: str, population: int, runs: int) -> dict[str, Any]:
+    # Every gene mutates, so that no child repeats a parent and the budget is what ends the job.
+    method = {"name": "ga", "population": population, "mutation": 1, "standard_errors": False}
+    return {
+        "model": {"python": f"{folder}/model.py:{model}", "stochastic": model == "sleeping"},
+        "parameters": _PARAMETERS,
+        "targets": [{"values": {"y": 3}}],
+        "method": method | {"generations": 10**6, "plateau": 10**6},
+        "budget": {"runs": runs},
+        "cache": False,
+    }
+
+
+@contextmanager
+def cluster(folder: Path, slots: int) -> Iterator[Cluster]:
+    with ExitStack() as stack:
+        scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        postgres, redis, started = (
+            stack.enter_context(closing(part))
+            for part in (_servers.Postgres(), _servers.Redis(), _processes.Processes(scratch))
+        )
+        server = started.serve(database_url=postgres.new_database(), broker_url=redis.url)
+        started.start("worker", "--slots", slots, broker_url=redis.url)
+        client = stack.enter_context(Client(server.url, _processes.TOKEN))
+        _processes.wait_until(lambda: client.workers()["workers"], "the worker")
+        yield Cluster(client, server, folder)
+
+
+def plain_celery_rate(runs: int) -> float:
+    with closing(_servers.Redis()) as redis:
+        os.environ["PLAIN_BROKER_URL"] = redis.url
+        from celery import group
+
+        from benchmarks.one_task_a_run import run
+
+        command = ["-m", "celery", "-A", "benchmarks.one_task_a_run", "worker", "--loglevel=ERROR"]
+        worker = subprocess.Popen(
+            [sys.executable, *command], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+        )
+        try:
+            point = dict.fromkeys(_PARAMETERS, 0.5)
+            run.delay(point, 0).get(timeout=120)
+            began = time.perf_counter()
+            for _ in range(runs // 500):  # smaller groups are its quickest
+                group(run.s(point, seed) for seed in range(500)).apply_async().get()
+            return runs / (time.perf_counter() - began)
+        finally:
+            worker.terminate()
+            worker.wait()
+
+
+def optuna_rate(runs: int) -> float:
+    """With its random sampler, so that only the storage is timed."""
+    import optuna
+
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    with closing(_servers.Postgres()) as postgres:
+        url = postgres.new_database().replace("postgresql:", "postgresql+psycopg:")
+        study = optuna.create_study(storage=url, sampler=optuna.samplers.RandomSampler(0))
+        began = time.perf_counter()
+        study.optimize(lambda trial: sum(trial.suggest_float(n, 0, 1) for n in _PARAMETERS), runs)
+        return runs / (time.perf_counter() - began)
+
+
+def rates(folder: Path, scale: float) -> None:
+    with cluster(folder, available_cores()) as ours:
+        result, seconds = ours.run("empty", 1000, int(50_000 * scale))
+    rate = result.runs.executed / seconds
+    print(f"Empty model: {rate:,.0f} runs a second")
+    for name, other in (
+        ("one Celery task a run", plain_celery_rate(3000)),
+        ("Optuna", optuna_rate(150)),
+    ):
+        print(f"  {name}: {other:,.1f}; ours is {rate / other:,.1f} times that")
+
+
+def busy_slots(folder: Path, scale: float) -> None:
+    with cluster(folder, 32) as ours:
+        result, seconds = ours.run("sleeping", 128, int(12_800 * scale), replications=5)
+    print(
+        f"32 slots, 100 ms a run: {result.runs.executed * 0.1 / 32 / seconds:.1%} busy, over {seconds:.0f} s"
+    )
+
+
+def _work(_: int) -> None:
+    until = time.process_time() + 0.05
+    while time.process_time() < until:
+        pass
+
+
+def local_pool(folder: Path, scale: float) -> None:
+    began = time.perf_counter()
+    runs = calibrate(_job(folder, "working", 100, int(1000 * scale))).runs.executed
+    ours, began = time.perf_counter() - began, time.perf_counter()
+    with multiprocessing.Pool(available_cores()) as pool:
+        pool.map(_work, range(runs))
+    print(f"50 ms of CPU a run: {ours / (time.perf_counter() - began):.3f} times Pool's time")
+
+
+def growth(folder: Path, scale: float) -> None:
+    each = []
+    for runs in (int(100_000 * scale), int(1_000_000 * scale)):
+        with cluster(folder, available_cores()) as ours:
+            result, seconds = ours.run("empty", 1000, runs)
+            began = time.perf_counter()
+            replayed = ours.client.wait(ours.client.resume(result.id))
+            replay = (time.perf_counter() - began) / seconds
+            assert replayed.best == result.best
+            each.append(seconds / result.runs.executed)
+            print(
+                f"{result.runs.executed:,} runs: {each[-1] * 1e6:.0f} µs a run; a replay takes "
+                f"{replay:.2f} of that; the server peaks at {_peak_bytes(ours.server.pid) / 1e6:.0f} MB"
+            )
+    print(f"  time a run grows {each[1] / each[0]:.2f} times")
+
+
+def _peak_bytes(pid: int) -> int:
+    status = Path(f"/proc/{pid}/status")
+    if status.exists():
+        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    return int(psutil.Process(pid).memory_info().rss)
+
+
+def main() -> None:
+    studies = {study.__name__: study for study in (rates, busy_slots, local_pool, growth)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("studies", nargs="*", default=list(studies), help=", ".join(studies))
+    parser.add_argument("--short", action="store_true", help="on a tenth of the runs")
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        for name in [name for name in os.environ if name.startswith("CALIBRANT_")]:
+            del os.environ[name]
+        os.environ["CALIBRANT_HOME"] = f"{scratch}/home"
+        (folder := Path(scratch, "job")).mkdir()
+        (folder / "model.py").write_text(_MODELS)
+        for name in arguments.studies:
+            studies[name](folder, 0.1 if arguments.short else 1)
+            sys.stdout.flush()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,88 @@
+"""Picks a way to search from what the problem is like, and says why."""
+
+from dataclasses import replace
+from typing import Annotated
+
+from numpy.random import Generator
+from pydantic import Field
+
+from calibrant_core.evaluation import Evaluate
+from calibrant_core.ledger import Stop
+from calibrant_core.methods.auto.regression import regress
+from calibrant_core.methods.auto.restarts import descend_until_agreed
+from calibrant_core.methods.base import Outcome, Search
+from calibrant_core.methods.cma_es import CmaEs, cma_es
+from calibrant_core.methods.ga import Ga, ga
+from calibrant_core.methods.hill_climb import HillClimb, climb
+from calibrant_core.methods.least_squares import LeastSquares, settle
+from calibrant_core.problem import Problem
+from calibrant_core.schema import Count, Fraction
+
+
+def _has_slopes(problem: Problem) -> bool:
+    return problem.objective.sum_of_squares and not problem.space.categorical.any()
+
+
+class Auto(Search):
+    """The default. It needs no tuning and no start."""
+
+    batch: Annotated[Count, Field(le=100_000)] = 1
+    precision: Fraction = 0.04
+
+    def pools_runs(self, problem: Problem) -> bool:
+        return problem.stochastic and _has_slopes(problem)
+
+    def typical_runs(self, problem: Problem) -> int:
+        if self.pools_runs(problem):
+            return int(1.6 / self.precision**2) + 30 * problem.space.size
+        return (
+            25 * (problem.space.size + 2) if _has_slopes(problem) else super().typical_runs(problem)
+        )
+
+
+def auto(problem: Problem, evaluate: Evaluate, rng: Generator, options: Auto) -> Outcome:
+    if problem.space.categorical.any():
+        chosen, why = "ga", "a parameter is a category, which has no slope"
+    elif not problem.objective.sum_of_squares:
+        chosen, why = "cma_es", f"`{problem.objective.loss_name}` is not a sum of squares"
+    elif problem.stochastic:
+        chosen, why = "regression", "the model is stochastic and the loss is a sum of squares"
+    else:
+        chosen, why = "gauss_newton", "the model is deterministic and the loss is a sum of squares"
+    searches = {"ga": _evolve, "cma_es": _adapt, "regression": _regress, "gauss_newton": _descend}
+    try:
+        outcome = searches[chosen](problem, evaluate, rng, options)
+    except Stop as stop:
+        outcome = Outcome(stop_reason=stop.reason, settled=True)
+    return replace(outcome, details={"chosen": chosen, "why": why} | outcome.details)
+
+
+def _regress(problem: Problem, evaluate: Evaluate, rng: Generator, options: Auto) -> Outcome:
+    return regress(problem, evaluate, rng, options.batch, options.precision)
+
+
+def _descend(problem: Problem, evaluate: Evaluate, rng: Generator, options: Auto) -> Outcome:
+    return descend_until_agreed(problem, evaluate, rng, options.batch)
+
+
+def _adapt(problem: Problem, evaluate: Evaluate, rng: Generator, options: Auto) -> Outcome:
+    wide = options.batch > CmaEs().population_for(problem)
+    return cma_es(
+        problem, evaluate, rng, CmaEs(population=options.batch if wide else None, restarts=1)
+    )
+
+
+def _evolve(problem: Problem, evaluate: Evaluate, rng: Generator, options: Auto) -> Outcome:
+    size = problem.space.size
+    population = max(min(10 + 3 * size, 100), options.batch)
+    min_gain = 0.01 if problem.stochastic else 1e-4
+    outcome = ga(
+        problem, evaluate, rng, Ga(population=population, plateau=10 + size, min_gain=min_gain)
+    )
+    best = evaluate.board.best
+    if outcome.stop_reason == "plateau" and best and not problem.stochastic:
+        if problem.objective.sum_of_squares:
+            settle(evaluate, best, rng, LeastSquares())
+        else:
+            climb(problem.space, best, evaluate, rng, HillClimb(step=0.01, min_step=1e-6))
+    return outcome

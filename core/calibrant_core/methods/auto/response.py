@@ -1,0 +1,98 @@
+"""A stochastic model's expected outputs near a point, by regression on single runs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from calibrant_core.arrays import Floats
+
+_MOST_FOR_CROSS_TERMS = 16
+_LONGEST_REACH = 4.0
+_BENDS = np.array([0.05, 0.3, 1.5, 8])
+_OUTPUTS_TO_JUDGE_BY = 40
+
+
+def features(z: Floats) -> Floats:
+    """1, the coordinates, and their products; of many coordinates, only the squares."""
+    rows, columns = _pairs(z.shape[1])
+    return np.column_stack([np.ones(len(z)), z, z[:, rows] * z[:, columns]])
+
+
+def _pairs(size: int) -> tuple[np.ndarray, ...]:
+    return np.triu_indices(size) if size <= _MOST_FOR_CROSS_TERMS else np.diag_indices(size)
+
+
+@dataclass(frozen=True)
+class Response:
+    """In the region's coordinates z, where a typical run lies about 1 from the centre."""
+
+    size: int
+    reach: float
+    """The distance beyond which the quadratic is more wrong than the runs are noisy."""
+    design: Floats
+    weights: Floats
+    inverse: Floats
+    """Of the regression's normal matrix, with the prior on curvature."""
+
+    def coefficients(self, values: Floats) -> Floats:
+        return np.asarray(self.inverse @ ((self.design.T * self.weights) @ values))
+
+    def variance(self, z: Floats) -> float:
+        """Of the fitted value at `z`, in units of one run's."""
+        row = features(z[None])[0]
+        return float(row @ self.inverse @ row)
+
+    def slope_variance(self, z: Floats) -> Floats:
+        """The covariance of one output's slopes at `z`, in units of one run's variance."""
+        return np.asarray(self.slopes(z) @ self.inverse @ self.slopes(z).T)
+
+    def slopes(self, z: Floats) -> Floats:
+        """The features' derivatives: a row for each coordinate."""
+        rows, columns = _pairs(self.size)
+        eye = np.eye(self.size)
+        products = eye[:, rows] * z[columns] + eye[:, columns] * z[rows]
+        return np.column_stack([np.zeros(self.size), eye, products])
+
+
+def fit_response(z: Floats, values: Floats, sd: Floats) -> Response:
+    """The reach, and how much curvature to expect, are those that make the runs most likely.
+
+    `sd` is each output's noise, known from repeated runs. Left to the regression, its own error
+    would pass for noise, and the region would never narrow.
+    """
+    size, design, distances = z.shape[1], features(z), np.linalg.norm(z, axis=1)
+    values = values[:, sd > 0] / sd[sd > 0]
+    values = values[:, :: max(1, values.shape[1] // _OUTPUTS_TO_JUDGE_BY)]
+    values = values - values[np.argmin(distances)]
+
+    def weights_for(reach: float) -> Floats:
+        return np.asarray(1 / (1 + (distances / reach) ** 6))
+
+    def prior_for(bend: float) -> Floats:
+        return np.where(np.arange(design.shape[1]) > size, bend**-2, 1e-14)
+
+    def evidence(reach: float) -> tuple[float, float, float]:
+        weights = weights_for(reach)
+        weighted = design.T * weights
+        normal, pulled, squares = weighted @ design, weighted @ values, weights @ values**2
+        found = []
+        for bend in _BENDS * max(1, reach**-3):
+            lower = np.linalg.cholesky(normal + np.diag(prior_for(bend) + 1e-12 * np.diag(normal)))
+            left = squares - (solve_triangular(lower, pulled, lower=True) ** 2).sum(axis=0)
+            volume = np.log(prior_for(bend)).sum() - 2 * np.log(np.diag(lower)).sum()
+            found.append(
+                (np.log(weights).sum() + volume - left.sum() / max(len(left), 1), reach, bend)
+            )
+        return max(found)
+
+    best = evidence(_LONGEST_REACH)
+    while best[1] > 1e-3 and (narrower := evidence(best[1] / 1.35)) > best:
+        best = narrower
+    _, reach, bend = best
+    # The quadratic's error is the same in runs that are alike, so it does not average out.
+    alike = max(1, (distances < 2).sum() / design.shape[1])
+    weights = weights_for(reach / alike ** (1 / 6))
+    normal = (design.T * weights) @ design
+    normal += np.diag(prior_for(bend) + 1e-12 * np.diag(normal))
+    return Response(size, reach, design, weights, np.asarray(np.linalg.inv(normal), float))

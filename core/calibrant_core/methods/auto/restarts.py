@@ -1,0 +1,101 @@
+"""A deterministic sum of squares: descents from new starts until they agree, then a polish."""
+
+from functools import partial
+
+import numpy as np
+from numpy.random import Generator
+
+from calibrant_core.evaluation import Evaluate
+from calibrant_core.ledger import Stop
+from calibrant_core.methods.auto.trust_region import TrustRegion
+from calibrant_core.methods.base import Outcome
+from calibrant_core.methods.least_squares import LeastSquares, settle
+from calibrant_core.problem import Problem
+from calibrant_core.scores import Score
+
+_MOST_DESCENTS = 60
+_SAME_LOSS = 1.005
+
+
+def descend_until_agreed(
+    problem: Problem, evaluate: Evaluate, rng: Generator, batch: int
+) -> Outcome:
+    search = _Restarts(problem, evaluate, rng)
+    reason, warnings = "converged", []
+    try:
+        while not search.agreed:
+            if len(search.ends) >= _MOST_DESCENTS:
+                warnings.append(
+                    f"Only {search.agreeing} of {len(search.ends)} searches from different starts "
+                    "ended at the best point, so a lower minimum may exist. Narrow the bounds, or "
+                    "try `method: cma_es`."
+                )
+                break
+            search.descend(batch)
+        settle(evaluate, min(search.ends), rng, LeastSquares(tolerance=1e-10))
+    except Stop as stop:
+        reason = stop.reason
+    minima = [{"parameters": end.parameters, "loss": end.loss} for end in sorted(search.ends)]
+    return Outcome(
+        stop_reason=reason, settled=bool(minima), details={"minima": minima}, warnings=warnings
+    )
+
+
+class _Restarts:
+    def __init__(self, problem: Problem, evaluate: Evaluate, rng: Generator):
+        self.ends: list[Score] = []
+        self._space, self._evaluate, self._rng = problem.space, evaluate, rng
+        self._scouted = [evaluate.one(problem.start)]
+        objective = problem.objective
+        size = objective.loss(objective.raw_observed * 1.001)
+        self._negligible = 1e-12 * min(self._scouted[0].loss, size * 1e4 or np.inf)
+
+    @property
+    def agreeing(self) -> int:
+        lowest = min(self.ends).loss
+        return sum(end.loss <= lowest * _SAME_LOSS + self._negligible for end in self.ends)
+
+    @property
+    def agreed(self) -> bool:
+        """The more minima have turned up, the more descents it takes to trust the lowest."""
+        if not self.ends:
+            return False
+        if min(self.ends).loss <= self._negligible:
+            return True
+        others = len(self.ends) - self.agreeing
+        return self.agreeing >= 3 and len(self.ends) >= (3 if not others else 10 + others // 2)
+
+    def descend(self, batch: int) -> None:
+        each = min(batch, self._space.size + 1)
+        count = batch // each
+        starts = [] if self.ends else [self._scouted.pop()]
+        if len(starts) < count:
+            wanted = (count - len(starts)) * (3 + min(len(self.ends), 12))
+            self._scouted += self._evaluate(self._space.sample(wanted, self._rng))
+            self._scouted = sorted(score for score in self._scouted if score.ok)
+            starts, self._scouted = (
+                starts + self._scouted[: count - len(starts)],
+                self._scouted[count - len(starts) :],
+            )
+
+        def descent(start: Score, own: Evaluate, rng: Generator) -> Score:
+            return TrustRegion(own, start, rng, each).run(self._leads_nowhere).best
+
+        self.ends += self._evaluate.all_strands([partial(descent, s) for s in starts], self._rng)
+
+    def _leads_nowhere(self, descent: TrustRegion) -> bool:
+        here, losses = descent.best, descent.losses
+        if here.loss <= self._negligible:
+            return True
+        lowest = min(self.ends).loss if self.ends else np.inf
+        for end in self.ends:
+            near = np.abs(end.x - here.x).max() < 0.05
+            if near and end.loss <= here.loss <= end.loss * (
+                _SAME_LOSS if end.loss == lowest else 1.1
+            ):
+                return True
+        window = 2 * self._space.size + 10
+        if len(losses) <= window + self._space.size:
+            return False
+        pace = np.log(losses[-window] / here.loss)
+        return bool(pace < 0.003 or 8 * pace < np.log(here.loss / lowest + 1e-300))

@@ -1,0 +1,99 @@
+"""The covariance matrix adaptation evolution strategy, with restarts on a growing population."""
+
+import math
+from typing import Annotated, Any
+
+import numpy as np
+from numpy.random import Generator
+from pydantic import Field
+
+from calibrant_core.arrays import Floats
+from calibrant_core.evaluation import Evaluate
+from calibrant_core.ledger import Stop
+from calibrant_core.methods.base import Outcome, Search
+from calibrant_core.methods.hill_climb import beats
+from calibrant_core.methods.moves import neighbours
+from calibrant_core.problem import Problem
+from calibrant_core.schema import Count, Whole
+from calibrant_core.scores import Score
+
+_LARGEST_POPULATION = 100_000
+
+
+class CmaEs(Search):
+    """For any loss over real parameters, however badly they are scaled or tied together."""
+
+    population: Annotated[Count, Field(ge=4, le=_LARGEST_POPULATION)] | None = None
+    sigma: Annotated[float, Field(gt=0, le=1)] = 0.25
+    min_gain: Annotated[float, Field(ge=0)] | None = None
+    restarts: Whole | None = None
+
+    def population_for(self, problem: Problem) -> int:
+        usual = 4 + int(3 * math.log(problem.space.size))
+        # Whole steps hide small moves, so they need more tries to be seen.
+        return self.population or usual * (1 if problem.space.real.all() else 2)
+
+
+def cma_es(problem: Problem, evaluate: Evaluate, rng: Generator, options: CmaEs) -> Outcome:
+    budget, restarts = problem.spec.budget, options.restarts
+    if restarts is None and budget.runs is None and budget.time is None:
+        restarts = 0
+    ends: list[Score] = []
+    start, population, reason = problem.start, options.population_for(problem), "converged"
+    try:
+        while restarts is None or len(ends) <= restarts:
+            ends.append(_with_neighbours(start, population, evaluate, rng, options))
+            start = problem.space.sample(1, rng)[0]
+            population = min(2 * population, _LARGEST_POPULATION)
+    except Stop as stop:
+        reason = stop.reason
+    minima = [{"parameters": end.parameters, "loss": end.loss} for end in sorted(ends) if end.ok]
+    return Outcome(stop_reason=reason, settled=bool(ends), details={"minima": minima})
+
+
+def _with_neighbours(
+    start: Floats, population: int, evaluate: Evaluate, rng: Generator, options: CmaEs
+) -> Score:
+    """A narrow search no longer changes an integer or a category, so those are tried by hand."""
+    best = _evolve(start, options.sigma, population, evaluate, rng, options)
+    while len(others := neighbours(evaluate.problem.space, best.x)):
+        challenger = min(evaluate(others))
+        if not challenger < best:
+            break
+        best = min(challenger, _evolve(challenger.x, 0.02, population, evaluate, rng, options))
+    return best
+
+
+def _evolve(
+    start: Floats, sigma: float, population: int, evaluate: Evaluate, rng: Generator, options: CmaEs
+) -> Score:
+    from cmaes import CMA  # it loads SciPy's statistics, which no other job should wait for
+
+    problem, space = evaluate.problem, evaluate.problem.space
+    min_gain = (
+        (1e-3 if problem.stochastic else 1e-6) if options.min_gain is None else options.min_gain
+    )
+    strategy: Any = CMA(
+        start.copy(), sigma, seed=int(rng.integers(2**31)), population_size=population
+    )
+    patience = 10 + math.ceil(30 * space.size / population)
+    best, record, stalled = evaluate.one(start), None, 0
+    while stalled < patience and not strategy.should_stop():
+        wanted = np.array([strategy.ask() for _ in range(population)])
+        allowed = space.repair(wanted, best.x)
+        scores = evaluate(allowed)
+        # Its own bounds draw again, which never lands on one. A penalty keeps it near instead.
+        outside = np.where(space.real, wanted - allowed, wanted - np.clip(wanted, 0, 1))
+        strayed = (outside**2).sum(axis=1) / (wanted.var(axis=0).mean() + 1e-300)
+        ranks = np.argsort(np.argsort([score.loss for score in scores], kind="stable"))
+        strategy.tell(
+            list(zip(wanted, ranks + 0.2 * population * strayed / space.size, strict=True))
+        )
+        ordered = sorted(scores)
+        best, middle = min(best, ordered[0]), ordered[population // 2]
+        stalled += 1
+        if record is None or beats(middle, record, min_gain):
+            record, stalled = middle, 0
+        if np.ptp(wanted, axis=0).max() < (1e-4 if problem.stochastic else 1e-8):
+            break
+    return best

@@ -1,0 +1,163 @@
+"""What `auto` promises beyond the contract of every search."""
+
+import numpy as np
+import pytest
+
+from benchmarks.deterministic import cases
+from tests.support.in_process import solve
+
+T = np.linspace(0, 4, 12)
+DECAY = {"size": {"min": 1, "max": 100}, "rate": {"min": 0, "max": 5}}
+TRUTH = {"size": 30, "rate": 0.8}
+
+
+def decay(p, seed=None):
+    return {"y": p["size"] * np.exp(-p["rate"] * T)}
+
+
+def noisy(model, sd=1):
+    def with_noise(p, seed):
+        y = model(p, seed)["y"]
+        return {"y": y + np.random.default_rng(seed).normal(0, sd, len(y))}
+
+    return with_noise
+
+
+def fitted(model, truth=TRUTH, **job):
+    return solve(model, **{"parameters": DECAY, "targets": [{"values": decay(truth)}]} | job)
+
+
+def squared_bias(result):
+    return ((decay(result["best"]["parameters"])["y"] - decay(TRUTH)["y"]) ** 2).sum()
+
+
+def runs_to_fit(result):
+    return min(e["runs"] for e in result["history"] if e["loss"] <= 1.01 * result["best"]["loss"])
+
+
+@pytest.mark.parametrize(("name", "most"), [("flu", 15), ("misfit", 45), ("cohorts32", 125)])
+def test_a_deterministic_fit_takes_no_more_runs_than_the_best_peer_and_a_half(name, most):
+    case = cases(None)[name]
+    results = [solve(case.model, **case.job, seed=seed)[0] for seed in range(3)]
+    assert [r["best"]["loss"] for r in results] == pytest.approx([case.least_loss] * 3, rel=1e-5)
+    assert np.median([runs_to_fit(result) for result in results]) <= most
+    assert {result["stop_reason"] for result in results} == {"converged"}
+
+
+@pytest.mark.parametrize("model", [decay, noisy(decay)], ids=["deterministic", "stochastic"])
+def test_at_most_three_runs_come_before_the_search(model):
+    _, seen = fitted(model, budget={"runs": 30})
+    assert seen.points[3] != seen.points[0]
+
+
+@pytest.mark.parametrize("sd", [None, 0.05])
+def test_the_lowest_of_several_minima_is_found(sd):
+    def wave(p, seed):
+        return {"y": p["size"] * np.sin(p["rate"] * np.linspace(0, 8, 40))}
+
+    job = {"parameters": DECAY | {"size": {"min": 0.5, "max": 3}}}
+    job["targets"] = [{"values": wave({"size": 2, "rate": 0.9}, 0)}]
+    model = noisy(wave, sd) if sd else wave
+    found = [fitted(model, seed=seed, **job)[0]["best"]["parameters"]["rate"] for seed in range(6)]
+    assert found == pytest.approx([0.9] * 6, abs=0.01)
+
+
+@pytest.mark.parametrize("sd", [0.001, 1, 8])
+def test_a_stochastic_fit_uses_nearly_all_that_its_runs_can_tell(sd):
+    results = [fitted(noisy(decay, sd), seed=seed, budget={"runs": 500})[0] for seed in range(6)]
+    least_possible = 2 * sd**2 / 500
+    assert np.median([squared_bias(result) for result in results]) < 5 * least_possible
+
+
+def test_a_stochastic_fit_stops_by_itself_and_sooner_if_less_is_asked():
+    (fine, many), (rough, few) = (
+        fitted(noisy(decay), method={"name": "auto", "precision": each}) for each in (0.04, 0.15)
+    )
+    assert fine["stop_reason"] == rough["stop_reason"] == "converged"
+    assert len(few.asked) < 250 < len(many.asked) < 2000
+
+
+def test_its_regression_gives_the_standard_errors_at_no_further_runs():
+    result, seen = fitted(noisy(decay), budget={"runs": 500})
+    slopes = np.array([decay(TRUTH)["y"] / 30, -T * decay(TRUTH)["y"]])
+    expected = np.sqrt(np.diag(np.linalg.inv(slopes @ slopes.T)))
+    assert [p["se"] for p in result["inference"]["parameters"].values()] == pytest.approx(
+        expected, rel=0.35
+    )
+    assert sum(point == result["best"]["parameters"] for point in seen.points) >= 20
+
+
+def test_a_stochastic_parameter_that_does_nothing_gets_no_interval():
+    result, _ = fitted(noisy(decay), parameters=DECAY | {"idle": {"min": 0, "max": 1}})
+    assert result["inference"]["unidentified"] == ["idle"]
+    assert squared_bias(result) < 0.05
+
+
+def test_a_log_is_taken_of_the_mean_and_not_of_each_run():
+    def skewed(p, seed):
+        return {"y": decay(p)["y"] * np.random.default_rng(seed).exponential(size=len(T))}
+
+    result, _ = fitted(skewed, targets=[{"values": decay(TRUTH), "transform": "log"}])
+    assert result["best"]["parameters"] == pytest.approx(TRUTH, rel=0.1)  # else size is 53
+
+
+def test_counts_are_fitted_by_their_deviance():
+    def counts(p, seed):
+        return {"y": np.random.default_rng(seed).poisson(decay(p)["y"])}
+
+    assert fitted(counts, loss="poisson")[0]["best"]["parameters"] == pytest.approx(TRUTH, rel=0.03)
+
+
+def test_a_stochastic_fit_keeps_to_constraints_and_away_from_failures():
+    def fragile(p, seed):
+        assert p["size"] * p["rate"] <= 60
+        return noisy(decay)(p, seed) if p["rate"] < 0.83 or p["size"] > 70 else 1 / 0
+
+    result, _ = fitted(fragile, constraints=["size * rate <= 60"], budget={"runs": 500})
+    assert squared_bias(result) < 0.1
+
+
+def test_a_stochastic_fit_reaches_the_best_point_on_an_edge():
+    job = {"constraints": ["size <= 25"], "budget": {"runs": 500}}
+    exact, found = (
+        fitted(model, **job)[0]["best"]["parameters"] for model in (decay, noisy(decay))
+    )
+    assert found == pytest.approx(exact, rel=0.02)
+
+
+def test_a_stochastic_fit_finds_a_whole_number():
+    parameters = DECAY | {"size": {"min": 1, "max": 100, "type": "int"}}
+    found = [fitted(noisy(decay, 2), parameters=parameters, seed=n)[0]["best"] for n in range(3)]
+    assert [best["parameters"]["size"] for best in found] == [30] * 3
+
+
+def test_a_stochastic_fit_of_many_parameters():
+    mixing = np.random.default_rng(0).normal(size=(80, 40))
+    truth = np.random.default_rng(1).uniform(0.2, 0.8, 40)
+
+    def model(p, seed=None):
+        return {"y": np.exp(mixing @ [p[f"x{at}"] for at in range(40)] / 8)}
+
+    goal = model({f"x{at}": value for at, value in enumerate(truth)})
+    job = {"parameters": {f"x{at}": {"min": 0, "max": 1} for at in range(40)}}
+    result, _ = solve(noisy(model, 0.05), targets=[{"values": goal}], budget={"runs": 2000}, **job)
+    assert (
+        (model(result["best"]["parameters"])["y"] - goal["y"]) ** 2
+    ).sum() < 10 * 40 * 0.05**2 / 2000
+
+
+def test_given_replications_are_run_at_each_point():
+    result, seen = fitted(noisy(decay), replications=4, budget={"runs": 400})
+    assert seen.points[10:14].count(seen.points[12]) >= 2
+    assert min(seen.points.count(point) for point in seen.points[2:300]) >= 4
+    assert squared_bias(result) < 0.2
+
+
+@pytest.mark.parametrize("model", [decay, noisy(decay)], ids=["deterministic", "stochastic"])
+def test_batch_fills_a_wide_cluster_and_takes_fewer_rounds(model):
+    (_, narrow), (result, wide) = (
+        fitted(model, method={"name": "auto", "batch": n}) for n in (1, 64)
+    )
+    assert np.median([len(batch.requests) for batch in wide.batches[2:8]]) >= 48
+    assert len(wide.batches) < len(narrow.batches)
+    assert squared_bias(result) < 0.05
