@@ -137,9 +137,8 @@ def rates(folder: Path, scale: float) -> None:
 def busy_slots(folder: Path, scale: float) -> None:
     with cluster(folder, 32) as ours:
         result, seconds = ours.run("sleeping", 128, int(12_800 * scale), replications=5)
-    print(
-        f"32 slots, 100 ms a run: {result.runs.executed * 0.1 / 32 / seconds:.1%} busy, over {seconds:.0f} s"
-    )
+    busy = result.runs.executed * 0.1 / 32 / seconds
+    print(f"32 slots, 100 ms a run: {busy:.1%} busy, over {seconds:.0f} s")
 
 
 def _work(_: int) -> None:
@@ -166,10 +165,11 @@ def growth(folder: Path, scale: float) -> None:
             replayed = ours.client.wait(ours.client.resume(result.id))
             replay = (time.perf_counter() - began) / seconds
             assert replayed.best == result.best
+            peak = _peak_bytes(ours.server.pid) / 1e6
             each.append(seconds / result.runs.executed)
             print(
                 f"{result.runs.executed:,} runs: {each[-1] * 1e6:.0f} µs a run; a replay takes "
-                f"{replay:.2f} of that; the server peaks at {_peak_bytes(ours.server.pid) / 1e6:.0f} MB"
+                f"{replay:.2f} of that; the server peaks at {peak:.0f} MB"
             )
     print(f"  time a run grows {each[1] / each[0]:.2f} times")
 

@@ -46,6 +46,7 @@ class Objective:
         self.holdouts: Mask = self.roles == "holdout"
         self.fitted: Mask = (self.roles == "fit") & (self.weights > 0)
         self.observed = self.compared(self.raw_observed)
+        self._fitted_cells = slice(None) if self.fitted.all() else self.fitted
         self._fitted_observed = self.observed[self.fitted]
         self._fitted_weights = self.weights[self.fitted]
         self._check_observed()
@@ -160,7 +161,9 @@ class Objective:
         return np.nan_to_num(changes, nan=0, posinf=0, neginf=0)
 
     def _errors(self, simulated: Floats) -> Floats:
-        return self._loss.error(self.compared(simulated)[..., self.fitted], self._fitted_observed)
+        return self._loss.error(
+            self.compared(simulated)[..., self._fitted_cells], self._fitted_observed
+        )
 
     def loss(self, simulated: Floats) -> float:
         with np.errstate(all="ignore"):

@@ -123,7 +123,7 @@ class Evaluator:
                 number, key, request = wanted[first]
                 runs[first] = run = self._execution.run_of(request, result)
                 if run.failure is None:
-                    stored = StoredRun(self.cache.id, result.seconds, result.outputs)
+                    stored = StoredRun(self.cache.id, float(result.seconds), result.outputs)
                     self._journal.keep_outputs(key, stored)
                 self._journal.place(number, key, request, run, result.seconds, cached=False)
                 for at in repeats:

@@ -118,7 +118,7 @@ class Journal:
             "parameters": request.parameters,
             "seed": request.seed,
             "cached": cached,
-            "seconds": seconds,
+            "seconds": float(seconds),
             "loss": None if loss == math.inf else loss,
             "failure": run.failure and asdict(run.failure),
         }

@@ -166,3 +166,17 @@ def test_runners_die_with_a_parent_that_is_killed(processes, tmp_path):
     started = wait_until(lambda: pids.exists() and pids.read_text().split(), "the model to start")
     processes.kill(parent)
     assert wait_until(lambda: all(is_gone(int(pid)) for pid in started), "the model to end")
+
+
+@pytest.mark.parametrize("where", ["at the top", "in the run"])
+def test_numpy_is_seeded_whenever_a_model_loads_it_and_not_loaded_otherwise(execute, where):
+    model = f"""
+import sys
+loaded = "numpy" in sys.modules
+{"import numpy.random" * (where == "at the top")}
+def simulate(p, seed):
+    import numpy as np
+    return {{"y": [loaded, np.random.random()]}}
+"""
+    for result in execute("", xs=(0, 1), files={"model.py": model}):
+        assert list(Outputs(result.outputs).numbers) == [0, np.random.RandomState(7).random()]

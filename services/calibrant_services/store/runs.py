@@ -1,16 +1,19 @@
 """Runs: their outputs, which jobs share, and each job's own record of them."""
 
+import json
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
+from calibrant_services.store.bulk import insert_rows, rows_with_keys
 from calibrant_services.store.database import Database
 from calibrant_services.store.leases import Lease, LeaseLostError
 from calibrant_services.store.schema import batches, job_runs, runs
 
-_KEYS_A_QUERY = 900
+_PLAIN_COLUMNS = itemgetter(*job_runs.c.keys()[2:-1])
 _ROWS_A_PAGE = 5000
 
 
@@ -30,45 +33,39 @@ class Entries:
     job: dict[str, Any] = field(default_factory=dict)
 
 
+def _job_run(job_id: str, number: int, run: Mapping[str, Any]) -> tuple[Any, ...]:
+    return job_id, number, *_PLAIN_COLUMNS(run), run["failure"] and json.dumps(run["failure"])
+
+
 class Runs:
     def __init__(self, database: Database):
         self._database = database
-        self._add_outputs = database.insert(runs).on_conflict_do_nothing()
-        self._add_digests = database.insert(batches).on_conflict_do_nothing()
-        insert = database.insert(job_runs)
-        replaced = {c.name: insert.excluded[c.name] for c in job_runs.c if not c.primary_key}
-        self._place = insert.on_conflict_do_update(
-            index_elements=job_runs.primary_key, set_=replaced
-        )
-        self._lookup = sa.select(runs).where(runs.c.key.in_(sa.bindparam("keys", expanding=True)))
 
     def lookup(self, keys: Sequence[bytes]) -> dict[bytes, StoredRun]:
-        found: dict[bytes, StoredRun] = {}
-        if keys:
-            with self._database.reading() as connection:
-                for at in range(0, len(keys), _KEYS_A_QUERY):
-                    rows = connection.execute(self._lookup, {"keys": keys[at : at + _KEYS_A_QUERY]})
-                    found |= {key: StoredRun(*rest) for key, *rest in rows}
-        return found
+        if not keys:
+            return {}
+        with self._database.reading() as connection:
+            return {key: StoredRun(*rest) for key, *rest in rows_with_keys(connection, runs, keys)}
 
     def write(self, lease: Lease, entries: Entries) -> None:
         """Outputs are kept even when the lease is lost: they are right whoever holds the job."""
-        job = {"job_id": lease.job_id}
         lost = None
         with self._database.writing() as connection:
             if entries.outputs:  # in key order, so that two jobs cannot deadlock
-                rows = [{"key": k, **run._asdict()} for k, run in sorted(entries.outputs.items())]
-                connection.execute(self._add_outputs, rows)
+                insert_rows(
+                    connection, runs, [(k, *entries.outputs[k]) for k in sorted(entries.outputs)]
+                )
             try:
                 lease.write(connection, entries.job)
             except LeaseLostError as error:
                 lost = error
             if entries.runs and not lost:
-                rows = [job | {"number": number} | run for number, run in entries.runs.items()]
-                connection.execute(self._place, rows)
+                rows = [_job_run(lease.job_id, number, run) for number, run in entries.runs.items()]
+                insert_rows(connection, job_runs, rows, replace=True)
             if entries.digests and not lost:
-                rows = [job | {"number": n, "digest": d} for n, d in entries.digests.items()]
-                connection.execute(self._add_digests, rows)
+                insert_rows(
+                    connection, batches, [(lease.job_id, *d) for d in entries.digests.items()]
+                )
         if lost:
             raise lost
 

@@ -6,11 +6,12 @@ import inspect
 import json
 import os
 import pickle
-import random
 import sys
 from collections.abc import Callable
 from functools import reduce
 from typing import Any
+
+from .seeding import Seeder
 
 
 class LoadError(Exception):
@@ -19,8 +20,7 @@ class LoadError(Exception):
 
 class PythonModel:
     def __init__(self, folder: str, entry: str):
-        numpy = importlib.util.find_spec("numpy") and importlib.import_module("numpy.random")
-        self._seeders = [random.seed, *([numpy.seed] if numpy else [])]
+        self._seed = Seeder()
         self._seed(0)  # a model may draw its population as it is imported
         self._folder = folder
         self._function = _load(folder, entry)
@@ -32,10 +32,6 @@ class PythonModel:
             ) from None
         except ValueError:  # a compiled function does not tell its signature
             pass
-
-    def _seed(self, seed: int) -> None:
-        for seeder in self._seeders:
-            seeder(seed)
 
     def __call__(self, parameters: str, seed: int) -> Any:
         os.chdir(self._folder)
