@@ -161,3 +161,11 @@ def test_batch_fills_a_wide_cluster_and_takes_fewer_rounds(model):
     assert np.median([len(batch.requests) for batch in wide.batches[2:8]]) >= 48
     assert len(wide.batches) < len(narrow.batches)
     assert squared_bias(result) < 0.05
+
+
+@pytest.mark.parametrize("noise", [0, 1], ids=["deterministic", "stochastic"])
+def test_outputs_that_explode_in_part_of_the_box_do_no_harm(noise):
+    def exploding(p, seed):
+        return {"y": noisy(decay, noise)(p, seed)["y"] * 10 ** (70 * max(p["rate"] - 2.6, 0))}
+
+    assert squared_bias(fitted(exploding, budget={"runs": 500})[0]) < 0.2

@@ -33,7 +33,8 @@ def sweeps(survey: Survey, x: Floats, fit: LinearFit) -> dict[str, dict[str, Any
         if good.sum() < 2:
             continue
         own, means = own[good], own[good].mean(axis=1)
-        steps = np.diff([objective.compared(mean) for mean in means], axis=0)
+        with np.errstate(invalid="ignore"):
+            steps = np.diff([objective.compared(mean) for mean in means], axis=0)
         errors = np.diff(own, axis=0).std(axis=1) / np.sqrt(max(own.shape[1] - 1, 1))
         errors = np.abs(objective.changes(means[len(means) // 2], errors))
         sd = fit.noise.sd

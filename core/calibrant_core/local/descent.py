@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from calibrant_core.arrays import Floats, Mask
-from calibrant_core.local.steps import damped_step
+from calibrant_core.local.scales import ASTRONOMICAL
+from calibrant_core.local.steps import damped_step, damping_for
 from calibrant_core.local.survey import Survey
 from calibrant_core.local.weighting import Weighting
 
@@ -38,7 +39,7 @@ class Criterion:
     def position(self, x: Floats, simulated: Floats) -> Position:
         with np.errstate(all="ignore"):
             loss = float((self.residuals(simulated) ** 2).sum())
-        usable = math.isfinite(loss) and self.survey.worked(simulated)
+        usable = loss < ASTRONOMICAL and self.survey.worked(simulated)
         return Position(x, simulated, loss if usable else math.inf)
 
     def at(self, xs: Floats) -> list[Position]:
@@ -114,11 +115,8 @@ def _within(criterion: Criterion, here: Position, jacobian: Floats, radius: floa
     x = criterion.step(here, jacobian)
     if np.linalg.norm((x - here.x)[real]) <= radius:
         return x
-    left, sizes, _ = np.linalg.svd(jacobian, full_matrices=False)
-    pulls = sizes * (left.T @ criterion.residuals(here.simulated))
-    dampings = np.sqrt(np.linalg.norm(pulls) / radius) * 1.3 ** np.arange(-80, 1)
-    lengths = np.linalg.norm(pulls / (sizes**2 + dampings[:, None] ** 2), axis=1)
-    return criterion.step(here, jacobian, float(dampings[np.argmax(lengths <= radius * 1.0001)]))
+    damping = damping_for(criterion.residuals(here.simulated), jacobian, radius)
+    return criterion.step(here, jacobian, damping)
 
 
 def tighten(criterion: Criterion, here: Position, slopes: Floats) -> Position:

@@ -6,6 +6,9 @@ from calibrant_core.arrays import Floats
 from calibrant_core.dimensions import Integer, Real
 from calibrant_core.space import Space
 
+ASTRONOMICAL = 1e80
+"""A loss past which products of residuals overflow. Such a run says nothing of slopes."""
+
 
 def magnitudes(space: Space, x: Floats) -> Floats:
     """Each real parameter's own size in box units, so that wide bounds do not coarsen a step."""

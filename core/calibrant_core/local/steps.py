@@ -23,6 +23,17 @@ def damped_step(
     return np.asarray(space.repair(moved[None], x)[0])
 
 
+def damping_for(residuals: Floats, slopes: Floats, radius: float) -> float:
+    """The least that keeps a step within `radius`, bounds aside."""
+    left, sizes, _ = np.linalg.svd(slopes, full_matrices=False)
+    scale = float(sizes.max(initial=0)) or 1
+    sizes, radius = sizes / scale, max(radius, 1e-15)
+    pulls = sizes * (left.T @ residuals) / scale
+    dampings = np.sqrt(np.linalg.norm(pulls) / radius) * 1.1 ** np.arange(-250.0, 1) + 1e-100
+    lengths = np.linalg.norm(pulls / (sizes**2 + dampings[:, None] ** 2), axis=1)
+    return scale * float(dampings[np.argmax(lengths <= radius * 1.0001)])
+
+
 def _system(
     residuals: Floats, slopes: Floats, damping: Floats, free: Mask
 ) -> tuple[Floats, Floats]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from calibrant_core.arrays import Floats, Mask
 from calibrant_core.local.scales import whole_steps
-from calibrant_core.local.steps import damped_step
+from calibrant_core.local.steps import damped_step, damping_for
 from calibrant_core.space import Space
 
 _MOST_INTEGERS = 10
@@ -24,7 +24,7 @@ def lowest_point(
     x, shorten = centre, 1.0
     for _ in range(8):
         at_centre = residuals - slopes @ (x - centre)
-        damping = _damping(at_centre, slopes[:, free] @ to_box, radius)
+        damping = damping_for(at_centre, slopes[:, free] @ to_box, radius)
         for _ in range(6):
             system = np.vstack([slopes, damping * metric])
             floor = 1e-12 * np.linalg.norm(system, axis=0) + 1e-100
@@ -63,12 +63,3 @@ def with_best_integers(
             [lowest_point(space, model, s, metric, radius / 2, space.real) for s in starts]
         )
     return min([x, *starts], key=lambda point: float((model(point)[0] ** 2).sum()))
-
-
-def _damping(residuals: Floats, slopes: Floats, radius: float) -> float:
-    """The least that keeps a step within `radius`, bounds aside."""
-    left, sizes, _ = np.linalg.svd(slopes, full_matrices=False)
-    pulls = sizes * (left.T @ residuals)
-    dampings = np.sqrt(np.linalg.norm(pulls) / radius) * 1.1 ** np.arange(-250.0, 1) + 1e-100
-    lengths = np.linalg.norm(pulls / (sizes**2 + dampings[:, None] ** 2), axis=1)
-    return float(dampings[np.argmax(lengths <= radius * 1.0001)])

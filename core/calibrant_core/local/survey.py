@@ -11,7 +11,7 @@ from scipy.linalg import eigh
 
 from calibrant_core.arrays import Floats, Mask
 from calibrant_core.evaluation import Evaluate
-from calibrant_core.local.scales import magnitudes, whole_steps
+from calibrant_core.local.scales import ASTRONOMICAL, magnitudes, whole_steps
 from calibrant_core.local.weighting import Weighting
 
 WIDEST = 0.25
@@ -48,7 +48,9 @@ class Survey:
         return values.reshape(len(xs), len(seeds), values.shape[1])
 
     def worked(self, runs: Floats) -> Mask:
-        return np.asarray(np.isfinite(runs[..., ~self.objective.holdouts]).all(axis=-1))
+        return np.asarray(
+            (np.abs(runs[..., ~self.objective.holdouts]) < ASTRONOMICAL**0.5).all(axis=-1)
+        )
 
     def means(self, xs: Floats) -> Floats:
         return np.asarray(self.runs(xs).mean(axis=1))

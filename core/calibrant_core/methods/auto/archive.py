@@ -5,6 +5,7 @@ import numpy as np
 from calibrant_core.arrays import Floats, Mask
 from calibrant_core.evaluation import Evaluate
 from calibrant_core.ledger import Stop
+from calibrant_core.local.scales import ASTRONOMICAL
 from calibrant_core.methods.auto.region import Region
 from calibrant_core.runs import seeds, successful
 
@@ -42,6 +43,11 @@ class Archive:
         served, self.stop = evaluate.ledger(groups)
         found = map(successful, served)
         values = [rows.mean(axis=0) if len(rows) == each else None for rows in found]
+        needed = ~problem.objective.holdouts
+        values = [
+            v if v is not None and np.abs(v[needed]).max() < ASTRONOMICAL**0.5 else None
+            for v in values
+        ]
         worked = np.array([row is not None for row in values], bool)
         xs = xs[: len(worked)]
         self.xs, self.failures = (

@@ -9,12 +9,14 @@ from calibrant_core.evaluation import Evaluate
 from calibrant_core.ledger import Stop
 from calibrant_core.methods.auto.trust_region import TrustRegion
 from calibrant_core.methods.base import Outcome
-from calibrant_core.methods.least_squares import LeastSquares, settle
+from calibrant_core.methods.least_squares import Descent, LeastSquares, settle
 from calibrant_core.problem import Problem
 from calibrant_core.scores import Score
 
-_MOST_DESCENTS = 60
+_PATIENCE = 12
 _SAME_LOSS = 1.005
+_SCOUTS = 5
+_ROUGH = LeastSquares(tolerance=1e-3)
 
 
 def descend_until_agreed(
@@ -24,7 +26,7 @@ def descend_until_agreed(
     reason, warnings = "converged", []
     try:
         while not search.agreed:
-            if len(search.ends) >= _MOST_DESCENTS:
+            if search.fruitless >= _PATIENCE + problem.space.size:
                 warnings.append(
                     f"Only {search.agreeing} of {len(search.ends)} searches from different starts "
                     "ended at the best point, so a lower minimum may exist. Narrow the bounds, or "
@@ -62,15 +64,21 @@ class _Restarts:
             return False
         if min(self.ends).loss <= self._negligible:
             return True
-        others = len(self.ends) - self.agreeing
-        return self.agreeing >= 3 and len(self.ends) >= (3 if not others else 10 + others // 2)
+        return self.agreeing >= 3 and (self.agreeing == len(self.ends) or len(self.ends) >= 7)
+
+    @property
+    def fruitless(self) -> int:
+        """The descents since one found the lowest minimum."""
+        lowest = min((end.loss for end in self.ends), default=0)
+        found = (at for at, end in enumerate(self.ends, 1) if end.loss <= lowest * _SAME_LOSS)
+        return len(self.ends) - next(found, 0)
 
     def descend(self, batch: int) -> None:
         each = min(batch, self._space.size + 1)
         count = batch // each
         starts = [] if self.ends else [self._scouted.pop()]
         if len(starts) < count:
-            wanted = (count - len(starts)) * (3 + min(len(self.ends), 12))
+            wanted = (count - len(starts)) * (_SCOUTS + min(len(self.ends), 12))
             self._scouted += self._evaluate(self._space.sample(wanted, self._rng))
             self._scouted = sorted(score for score in self._scouted if score.ok)
             starts, self._scouted = (
@@ -79,7 +87,11 @@ class _Restarts:
             )
 
         def descent(start: Score, own: Evaluate, rng: Generator) -> Score:
-            return TrustRegion(own, start, rng, each).run(self._leads_nowhere).best
+            end = TrustRegion(own, start, rng, each).run(self._leads_nowhere).best
+            if all(end.loss * _SAME_LOSS < other.loss for other in self.ends):
+                # Exact slopes may find a way on, down a valley too narrow for the interpolation.
+                return Descent(own, end, self._space.real, _ROUGH).run().best
+            return end
 
         self.ends += self._evaluate.all_strands([partial(descent, s) for s in starts], self._rng)
 
@@ -98,4 +110,5 @@ class _Restarts:
         if len(losses) <= window + self._space.size:
             return False
         pace = np.log(losses[-window] / here.loss)
-        return bool(pace < 0.003 or 8 * pace < np.log(here.loss / lowest + 1e-300))
+        # It crawls, or would still be behind the best after eight more such stretches.
+        return bool(pace < 0.01 or 8 * pace < np.log(here.loss / lowest + 1e-300))

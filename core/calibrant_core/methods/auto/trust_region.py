@@ -7,12 +7,12 @@ from numpy.random import Generator
 
 from calibrant_core.arrays import Floats
 from calibrant_core.evaluation import Evaluate
-from calibrant_core.local.scales import whole_steps
+from calibrant_core.local.scales import ASTRONOMICAL, whole_steps
 from calibrant_core.local.surrogate import lowest_point
 from calibrant_core.methods.auto.interpolation import Interpolation
 from calibrant_core.scores import Score
 
-_FIRST_RADIUS, _LARGEST_RADIUS, _SMALLEST_RADIUS = 0.1, 0.5, 1e-8
+_FIRST_RADIUS, _LARGEST_RADIUS, _SMALLEST_RADIUS = 0.15, 0.5, 1e-8
 _STALE = 4.0
 _ENOUGH = 2e-4
 _GROWTH = 2.5
@@ -54,7 +54,8 @@ class TrustRegion:
 
     def _model(self) -> Interpolation | None:
         best, size = self.best, self._space.size
-        others = [s for s in self._scores.values() if s.ok and np.abs(s.x - best.x).max() > 1e-13]
+        others = [s for s in self._scores.values() if s.loss < ASTRONOMICAL]
+        others = [s for s in others if np.abs(s.x - best.x).max() > 1e-13]
         if not others:
             return None
         xs = np.array([score.x for score in others])

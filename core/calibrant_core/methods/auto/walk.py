@@ -75,7 +75,7 @@ class Walk:
 
     def _retreat(self) -> None:
         distances = np.linalg.norm(self.region.z(self._archive.xs), axis=1)
-        nearest = self._archive.xs[np.argmin(distances)]
+        nearest = self._archive.xs[np.argmin(distances)] if len(distances) else self.x
         self.region = Region(self._space, nearest, self.region.spread / 2).with_room_for_integers()
 
     def _update(self) -> None:
