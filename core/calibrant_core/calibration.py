@@ -111,9 +111,8 @@ class _Calibration:
                 if pooled:
                     evaluate.seeds = evaluate.seeds[: spec.replications or 1]
                 else:
-                    evaluate.seeds = (
-                        working_seeds(evaluate) if problem.stochastic else evaluate.seeds
-                    )
+                    if problem.stochastic:
+                        evaluate.seeds = working_seeds(evaluate)
                     evaluate.one(problem.start)
                 outcome = self._method.search(problem, evaluate, self._rng, options)
             except Stop as stop:

@@ -15,6 +15,7 @@ from calibrant_core.problem import Problem
 from calibrant_core.space import Space
 
 Document = dict[str, Any]
+RIGHT_AND_LINEAR = "The model is right, and close to linear within the intervals."
 DOUBT, REJECT = 0.05, 0.01
 _STRONG_CORRELATION = 0.99
 

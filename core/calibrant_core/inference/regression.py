@@ -9,11 +9,11 @@ from calibrant_core.arrays import Floats
 from calibrant_core.confirmation import FINAL_STREAM
 from calibrant_core.errors import listing
 from calibrant_core.evaluation import Evaluate
-from calibrant_core.inference.benchmarks import constrained_descent, with_benchmarks
-from calibrant_core.inference.findings import Findings, blocked
+from calibrant_core.inference.benchmarks import constrained_descent
+from calibrant_core.inference.data_errors import DataErrors
+from calibrant_core.inference.findings import RIGHT_AND_LINEAR, Findings, blocked
 from calibrant_core.inference.linear import LinearFit, chi_square_test, holding, t_quantile
-from calibrant_core.inference.noise import Noise, between_seeds, of_benchmarks, of_data, stated
-from calibrant_core.inference.scatter import are_counts, check_residuals, holdout_sd, implied_sd
+from calibrant_core.inference.scatter import are_counts, check_residuals
 from calibrant_core.inference.sizes import measure_sizes
 from calibrant_core.ledger import Stop
 from calibrant_core.local.descent import FIRMNESS, Criterion, Position, tighten
@@ -95,10 +95,7 @@ class _Regression:
             self._final_seeds = self._final_seeds[: max(confirmed, 2)]
             self._survey.seeds = self._final_seeds[:_FEWEST_SEEDS]
         self._cells = np.flatnonzero(objective.fitted)
-        has_sd = ~np.isnan(objective.sd)
-        self._stated = has_sd | (objective.per_cell(lambda s: s.micro is not None) > 0)
-        self._all_stated = bool(self._stated[self._cells].all())
-        self._ordinary = not (problem.stochastic or self._all_stated)
+        self._errors = DataErrors(problem)
 
     @property
     def _simulated(self) -> Floats:
@@ -108,7 +105,7 @@ class _Regression:
     def run(self) -> None:
         objective, free = self._objective, int(self._survey.free.sum())
         spare = len(self._cells) - free
-        if self._ordinary and spare <= 0 and not are_counts(objective):
+        if self._errors.from_residuals and spare <= 0 and not are_counts(objective):
             self.why_not = (
                 "There are no more targets than parameters, so the residuals say nothing of the "
                 "errors. Give the targets an `sd`."
@@ -125,57 +122,29 @@ class _Regression:
         self._report(fit)
 
     def _linearised(self) -> LinearFit:
-        objective, survey = self._objective, self._survey
-        sizes = measure_sizes(survey, self.best.x)
-        self._benchmark_noise = of_benchmarks(objective, sizes.sampling_sd)
-        self._base = Noise.independent(np.zeros(len(objective.observed)))
-        if self._problem.stochastic:
-            runs = survey.runs(self.best.x[None], self._final_seeds)[0]
-            runs = runs[survey.worked(runs)]
-            if len(runs) < 2:
-                raise Stop("failed")
-            more = self._surveyed.deviations + runs.mean(axis=0) if self._surveyed else runs[:0]
-            one = between_seeds(objective, np.vstack([runs, more]))
-            self._base = of_data(objective, one, sizes.ratios) + one.scaled(len(runs) ** -0.5)
-        elif self._all_stated:
-            self._base = stated(objective, ~objective.benchmarks)
-        noise, weighting = self._noise(None)
+        objective, survey, errors = self._objective, self._survey, self._errors
+        errors.learn(measure_sizes(survey, self.best.x), *self._runs_at_the_best())
+        noise, weighting = errors.noise(self._simulated, int(survey.free.sum()))
         given = self._surveyed
-        self._slopes = slopes = (
-            given.slopes if given else survey.settled_slopes(self.best.x, weighting)
-        )
-        fit = LinearFit(objective.changes(self._simulated, slopes), weighting, noise, survey.smooth)
-        noise, weighting = self._noise(fit)
-        fit = replace(fit, noise=noise, weighting=weighting)
+        self._slopes = given.slopes if given else survey.settled_slopes(self.best.x, weighting)
+        slopes = objective.changes(self._simulated, self._slopes)
+        alone = LinearFit(slopes, weighting.without_benchmarks, noise, survey.smooth)
+        noise, weighting = errors.noise(self._simulated, alone.rank, alone)
+        if errors.from_residuals:
+            self.findings.parts["residual_sd"] = errors.residual_sd
+        fit = replace(alone, noise=noise, weighting=weighting)
         return replace(fit, weighting=fit.with_exact_benchmarks_scaled())
 
-    def _noise(self, fit: LinearFit | None) -> tuple[Noise, Weighting]:
-        """The errors' covariance, and the loss's weights scaled so that a residual is about 1."""
-        objective, cells, noise = self._objective, self._cells, self._base
-        unit, gaps = implied_sd(objective, self._simulated), objective.gaps(self._simulated)
-        rank = int(self._survey.free.sum())
-        if fit:
-            fit = replace(fit, weighting=fit.weighting.without_benchmarks)
-            gaps, rank = fit.leftover(gaps), fit.rank
-        if not self._all_stated:
-            dof = len(cells) - rank
-            squares = float(((gaps / unit)[cells] ** 2).sum())
-            if fit and self._problem.stochastic:
-                strays = noise.shared - noise.shared @ fit.response.T @ fit.slopes
-                squares -= float(((strays / unit)[:, cells] ** 2).sum())
-            variance = max(squares, 0) / dof if dof > 0 else float(self._ordinary)
-            if self._ordinary:
-                rounding = 1e-16 * np.abs(objective.observed / unit)[cells].max()
-                variance = max(variance, rounding**2, 1e-200, are_counts(objective))
-                self.findings.parts["residual_sd"] = math.sqrt(variance)
-            own = np.where(objective.fitted, math.sqrt(variance) * unit, 0)
-            known = dof <= 0 or not self._ordinary
-            noise += Noise.independent(own, math.inf if known else dof)
-        self._residual_sd = math.sqrt(variance) if not self._all_stated else None
-        typical = math.sqrt(((noise.sd / unit)[cells] ** 2).mean()) or 1
-        noise += self._benchmark_noise
-        weighting = Weighting(cells, 1 / (unit[cells] * typical))
-        return noise, with_benchmarks(weighting, objective, self._benchmark_noise, noise)
+    def _runs_at_the_best(self) -> tuple[Floats, int]:
+        """All that show the model's noise, and how many of them are behind `best`."""
+        if not self._problem.stochastic:
+            return self._simulated[None], 1
+        runs = self._survey.runs(self.best.x[None], self._final_seeds)[0]
+        runs = runs[self._survey.worked(runs)]
+        if len(runs) < 2:
+            raise Stop("failed")
+        more = self._surveyed.deviations + runs.mean(axis=0) if self._surveyed else runs[:0]
+        return np.vstack([runs, more]), len(runs)
 
     def _onto_benchmarks(self, fit: LinearFit) -> LinearFit:
         survey, objective = self._survey, self._objective
@@ -206,29 +175,20 @@ class _Regression:
         findings.take_covariance(fit, blocked(survey.space, minimum) & survey.free)
         findings.quantile = t_quantile(fit.noise.dof)
         findings.parts["dof"] = fit.noise.dof
-        findings.assumptions[:0] = self._assumptions()
+        findings.assumptions[:0] = [RIGHT_AND_LINEAR, self._errors.assumption]
         findings.check_benchmarks_met(fit, gaps)
         if self.why_not:
             findings.shown, findings.parts["constraint_test"] = None, None
             return
         self._allow_for_the_distance(fit, minimum - self.best.x)
-        if self._all_stated and not (self._problem.stochastic or len(self._base.shared)):
-            self._test_against_sd(fit, gaps)
-        if not (self._problem.stochastic or len(self._base.shared)):
+        if self._errors.independent:
+            if self._errors.all_stated:
+                self._test_against_sd(fit, gaps)
             check_residuals(findings, fit, gaps)
-        self._judge_holdouts(fit)
+        own, known = self._errors.of_holdouts(self._simulated)
+        findings.judge_holdouts(replace(fit, noise=fit.noise + own), self._simulated, known)
         if fit.fine and findings.shown is not None and findings.shown.any():
             self._check_linearity(fit)
-
-    def _judge_holdouts(self, fit: LinearFit) -> None:
-        objective, noise = self._objective, fit.noise
-        given = objective.holdouts & self._stated
-        guessed = holdout_sd(objective, self._simulated, self._residual_sd)
-        noise += Noise.independent(np.where(given, 0, np.nan_to_num(guessed)))
-        if self._ordinary:
-            noise += replace(stated(objective, given), dof=math.inf)
-        known = given | ~np.isnan(guessed) | self._problem.stochastic
-        self.findings.judge_holdouts(replace(fit, noise=noise), self._simulated, known)
 
     def _allow_for_the_distance(self, fit: LinearFit, step: Floats) -> None:
         findings = self.findings
@@ -272,17 +232,3 @@ class _Regression:
                 f"The model is far from linear within the intervals of "
                 f"{listing(findings.names(off))}, so take those as rough."
             )
-
-    def _assumptions(self) -> list[str]:
-        if self._problem.stochastic:
-            errors = (
-                "The data vary as one run of the model does, and any scatter beyond that is "
-                "independent from target to target."
-            )
-        elif len(self._base.shared):
-            errors = "The observed rows are a random sample, which the model does not use."
-        elif self._all_stated:
-            errors = "The errors are independent, and their standard deviations are the `sd` given."
-        else:
-            errors = "The errors are independent, and equally large once weighted."
-        return ["The model is right, and close to linear within the intervals.", errors]

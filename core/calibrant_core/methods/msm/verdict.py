@@ -9,7 +9,7 @@ from numpy.random import Generator
 
 from calibrant_core.errors import counted, listing
 from calibrant_core.inference.bootstrap import bootstrap
-from calibrant_core.inference.findings import Findings, blocked, unit_sizes
+from calibrant_core.inference.findings import RIGHT_AND_LINEAR, Findings, blocked, unit_sizes
 from calibrant_core.inference.identification import sweep_runs, sweeps, useless_moments
 from calibrant_core.inference.linear import chi_square_test, t_quantile
 from calibrant_core.ledger import Stop
@@ -129,7 +129,7 @@ class Verdict:
                 f"The data are not like the {counted(step.freaks, 'run')} in "
                 f"{step.runs + step.freaks:,} that lay far from the rest, and were left out."
             )
-        return ["The model is right, and close to linear within the intervals.", source, *shape]
+        return [RIGHT_AND_LINEAR, source, *shape]
 
     def details(self, rng: Generator) -> dict[str, Any]:
         """These take runs too, but a budget that ends here costs only them."""
