@@ -47,6 +47,14 @@ class Cluster:
     client: Client
     server: Any
     folder: Path
+    parts: dict[str, int]
+    """The process id of each server."""
+
+    def cpu_seconds(self) -> dict[str, float]:
+        def total(process: psutil.Process) -> float:
+            return float(sum(sum(p.cpu_times()[:4]) for p in (process, *process.children())))
+
+        return {name: total(psutil.Process(pid)) for name, pid in self.parts.items()}
 
     def run(self, model: str, population: int, runs: int, **job: Any) -> tuple[Any, float]:
         """The result, and the seconds from submitting to having it."""
@@ -83,7 +91,8 @@ def cluster(folder: Path, slots: int) -> Iterator[Cluster]:
         started.start("worker", "--slots", slots, broker_url=redis.url)
         client = stack.enter_context(Client(server.url, _processes.TOKEN))
         _processes.wait_until(lambda: client.workers()["workers"], "the worker")
-        yield Cluster(client, server, folder)
+        parts = {"server": server.pid, "Redis": redis.process.pid, "Postgres": postgres.process.pid}
+        yield Cluster(client, server, folder, parts)
 
 
 def plain_celery_rate(runs: int) -> float:
@@ -141,6 +150,20 @@ def busy_slots(folder: Path, scale: float) -> None:
     print(f"32 slots, 100 ms a run: {busy:.1%} busy, over {seconds:.0f} s")
 
 
+def costs(folder: Path, scale: float) -> None:
+    """With a generation as wide as the pool, every run travels alone, as a slow model's do."""
+    for what, model, slots, population, runs in (
+        ("in long chunks", "empty", available_cores(), 1000, 50_000),
+        ("sent singly", "sleeping", 32, 32, 3000),
+    ):
+        with cluster(folder, slots) as ours:
+            before = ours.cpu_seconds()
+            result, _ = ours.run(model, population, int(runs * scale), replications=1)
+            spent = {name: after - before[name] for name, after in ours.cpu_seconds().items()}
+        each = (f"{name} {cpu / result.runs.executed * 1e6:,.0f}" for name, cpu in spent.items())
+        print(f"µs of CPU a run, {what}: {', '.join(each)}")
+
+
 def _work(_: int) -> None:
     until = time.process_time() + 0.05
     while time.process_time() < until:
@@ -182,7 +205,7 @@ def _peak_bytes(pid: int) -> int:
 
 
 def main() -> None:
-    studies = {study.__name__: study for study in (rates, busy_slots, local_pool, growth)}
+    studies = {study.__name__: study for study in (rates, busy_slots, local_pool, growth, costs)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", default=list(studies), help=", ".join(studies))
     parser.add_argument("--short", action="store_true", help="on a tenth of the runs")

@@ -13,10 +13,11 @@ from calibrant_workers.messages import Chunk, ModelRef, Report, Result
 from calibrant_workers.pool import Pool, ReadBundle
 
 ATTEMPTS = 3
-_LONGEST_CHUNK_SECONDS = 0.2
+_LONGEST_CHUNK_SECONDS = 1.0
 _SHORTEST_CHUNK_SECONDS = 0.01
 _MOST_RUNS_A_CHUNK = 1000
 _HANDLING_SECONDS = 2e-5
+_EVEN = 0.05
 
 
 @dataclass(eq=False)
@@ -26,10 +27,15 @@ class Line:
     model: ModelRef
     pool: str
     seconds_a_run: float | None = None
+    unevenness: float = 1.0
+    """How far a run's time typically lies from that, as a share of it."""
 
     def timed(self, results: Sequence[Result]) -> None:
         mean = _HANDLING_SECONDS + sum(result.seconds for result in results) / len(results)
         before = self.seconds_a_run or mean
+        for result in results[:10]:
+            stray = abs(_HANDLING_SECONDS + result.seconds - before) / before
+            self.unevenness += 0.05 * (min(stray, 10) - self.unevenness)
         self.seconds_a_run = before + (mean - before) * (0.5 if mean > before else 0.1)
 
 
@@ -45,6 +51,8 @@ class Order:
         self.waiting = deque(range(1 if probe is not None else len(runs)))
         self.losses: Counter[int] = Counter()
         self.in_flight = 0
+        self.planned: list[int] = []
+        """The sizes of the chunks that are left of this round, in which each slot gets one."""
         self.withdrawn = False
 
 
@@ -110,10 +118,15 @@ class Dispatcher:
         seconds = order.line.seconds_a_run
         if seconds is None or order.waiting[0] in order.losses:
             return 1
-        slots = max(self.pool.slots(order.line.pool), 1)
-        tapering = len(order.waiting) / (2 * slots)
-        worth_sending = min(_SHORTEST_CHUNK_SECONDS / seconds, math.ceil(len(order.runs) / slots))
-        size = min(max(tapering, worth_sending), _LONGEST_CHUNK_SECONDS / seconds)
+        if not order.planned:
+            slots = max(self.pool.slots(order.line.pool), 1)
+            # Uneven runs are dealt half at a time, so that the later chunks can make up for them.
+            share = len(order.waiting) / (slots if order.line.unevenness < _EVEN else 2 * slots)
+            worth_sending = min(
+                _SHORTEST_CHUNK_SECONDS / seconds, math.ceil(len(order.runs) / slots)
+            )
+            order.planned = [int(max(share, worth_sending))] * slots
+        size = min(order.planned.pop(), _LONGEST_CHUNK_SECONDS / seconds)
         return max(1, min(int(size), _MOST_RUNS_A_CHUNK, len(order.waiting)))
 
     def _receive(self, report: Report) -> None:

@@ -15,6 +15,7 @@ from calibrant_services.store.runs import Entries, StoredRun
 from calibrant_workers.messages import failed
 
 _FLUSH_SECONDS = 0.25
+_SHORTEST_WAIT = 0.05  # or a wide pool would cause a transaction for every run
 _WORK_WORTH_A_WRITE = 0.01
 _BYTES_WORTH_A_WRITE = 8_000_000
 _PLACED, _CACHED, _FAILED, _FRESH = 1, 2, 4, 8
@@ -139,10 +140,11 @@ class Journal:
             self.remember(warnings=[*warnings, warning])
 
     def flush_if_due(self, note: str | None = None) -> None:
+        waited = time.monotonic() - self._flushed
         if (
-            self._unsaved_work >= _WORK_WORTH_A_WRITE
+            (self._unsaved_work >= _WORK_WORTH_A_WRITE and waited >= _SHORTEST_WAIT)
             or self._unsaved_bytes >= _BYTES_WORTH_A_WRITE
-            or time.monotonic() - self._flushed >= _FLUSH_SECONDS
+            or waited >= _FLUSH_SECONDS
         ):
             self.flush(note)
 

@@ -17,7 +17,7 @@ from calibrant_workers.runner import ENDED, Frame, Runner
 
 HEARTBEAT_SECONDS = 1.0
 IDLE_SECONDS = 30.0
-_TICK_SECONDS = 0.1
+_TICK_SECONDS, _REPORT_SECONDS = 0.1, 0.25
 _WARM_RUNNERS = 4
 _REPORT_BYTES = 8_000_000
 
@@ -152,7 +152,8 @@ class _Work:
             now = time.monotonic()
             if now - self._ticked >= _TICK_SECONDS:
                 self._ticked = now
-                if self.report.results or now - self._flushed >= HEARTBEAT_SECONDS:
+                patience = _REPORT_SECONDS if self.report.results else HEARTBEAT_SECONDS
+                if now - self._flushed >= patience:
                     self.flush()
                 if self._cancelled():
                     raise _Cancelled
