@@ -134,7 +134,8 @@ def report(name: str, fits: list[Document]) -> None:
     print(f"  reliable               {_share(reliable)}")
     print(f"  covered, of reliable   {_share(hits[reliable].mean(axis=1))}")
     print(f"  covered, of all        {_share(hits.mean(axis=1))}", hits.mean(axis=0).round(2))
-    print(f"  J rejects at 5%        {_share(rejected)}")
+    if rejected:
+        print(f"  J rejects at 5%        {_share(rejected)}")
     if fits[0]["reference"]:
         estimates = [[each["parameters"][n]["estimate"] for n in truth] for each in found]
         ratios = np.std(estimates, axis=0) / np.std([each["reference"] for each in fits], axis=0)
