@@ -29,6 +29,7 @@ def test_flu_gives_the_known_fit_and_its_own_outputs_do_not_spoil_the_cache(flu)
     expected = {"beta": 1.669226, "gamma": 0.443450}
     assert result["best"]["parameters"] == pytest.approx(expected, abs=2e-6)
     assert result["best"]["loss"] == pytest.approx(4121.9415, abs=1e-3)
+    assert result["warnings"] == []
     assert json.loads((flu / "out/result.json").read_text()) == result
     runs, fit = (
         list(csv.DictReader((flu / "out" / name).read_text().splitlines()))

@@ -169,3 +169,11 @@ def test_outputs_that_explode_in_part_of_the_box_do_no_harm(noise):
         return {"y": noisy(decay, noise)(p, seed)["y"] * 10 ** (70 * max(p["rate"] - 2.6, 0))}
 
     assert squared_bias(fitted(exploding, budget={"runs": 500})[0]) < 0.2
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_model_with_one_minimum_is_soon_done_and_raises_no_doubt(seed):
+    job = cases(None)["flu"].job | {"constraints": ["gamma <= beta"], "seed": seed}
+    result, seen = solve(cases(None)["flu"].model, **job)
+    assert result["warnings"] == []
+    assert len(seen.asked) < 200

@@ -14,7 +14,7 @@ from calibrant_core.problem import Problem
 from calibrant_core.scores import Score
 
 _PATIENCE = 12
-_SAME_LOSS = 1.005
+_SAME_LOSS, _NEAR = 1.005, 0.05
 _SCOUTS = 5
 _ROUGH = LeastSquares(tolerance=1e-3)
 
@@ -37,7 +37,10 @@ def descend_until_agreed(
         settle(evaluate, min(search.ends), rng, LeastSquares(tolerance=1e-10))
     except Stop as stop:
         reason = stop.reason
-    minima = [{"parameters": end.parameters, "loss": end.loss} for end in sorted(search.ends)]
+    minima = [
+        {"parameters": end.parameters, "loss": end.loss}
+        for end in sorted(dict.fromkeys(search.ends))
+    ]
     return Outcome(
         stop_reason=reason, settled=bool(minima), details={"minima": minima}, warnings=warnings
     )
@@ -81,31 +84,33 @@ class _Restarts:
             wanted = (count - len(starts)) * (_SCOUTS + min(len(self.ends), 12))
             self._scouted += self._evaluate(self._space.sample(wanted, self._rng))
             self._scouted = sorted(score for score in self._scouted if score.ok)
-            starts, self._scouted = (
-                starts + self._scouted[: count - len(starts)],
-                self._scouted[count - len(starts) :],
-            )
+            lacking = count - len(starts)
+            starts += self._scouted[:lacking]
+            del self._scouted[:lacking]
 
         def descent(start: Score, own: Evaluate, rng: Generator) -> Score:
             end = TrustRegion(own, start, rng, each).run(self._leads_nowhere).best
             if all(end.loss * _SAME_LOSS < other.loss for other in self.ends):
                 # Exact slopes may find a way on, down a valley too narrow for the interpolation.
                 return Descent(own, end, self._space.real, _ROUGH).run().best
-            return end
+            return self._joined(end) or end
 
         self.ends += self._evaluate.all_strands([partial(descent, s) for s in starts], self._rng)
 
+    def _joined(self, here: Score) -> Score | None:
+        """The known minimum that a descent has all but reached. The lowest must be hit well."""
+        near = [end for end in self.ends if np.abs(end.x - here.x).max() < _NEAR]
+        if not near:
+            return None
+        end = min(near)
+        leeway = _SAME_LOSS if end.loss <= min(self.ends).loss * _SAME_LOSS else 1.1
+        return end if end.loss <= here.loss <= end.loss * leeway else None
+
     def _leads_nowhere(self, descent: TrustRegion) -> bool:
         here, losses = descent.best, descent.losses
-        if here.loss <= self._negligible:
+        if here.loss <= self._negligible or self._joined(here):
             return True
         lowest = min(self.ends).loss if self.ends else np.inf
-        for end in self.ends:
-            near = np.abs(end.x - here.x).max() < 0.05
-            if near and end.loss <= here.loss <= end.loss * (
-                _SAME_LOSS if end.loss == lowest else 1.1
-            ):
-                return True
         window = 2 * self._space.size + 10
         if len(losses) <= window + self._space.size:
             return False
