@@ -2,18 +2,16 @@
 
 import argparse
 import math
-import runpy
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from benchmarks.direct import Model, in_parallel, solve
+from benchmarks.shipped import Example
 from calibrant_core.documents import Document, read_document
-from calibrant_services import examples
 
 _FIRST_DATA_SEED = 2**40  # beyond any seed that a job gives its model
 
@@ -28,9 +26,7 @@ class Study:
 
 
 def _example(name: str) -> tuple[Model, Document]:
-    folder = Path(examples.__file__).parent / name
-    job = read_document((folder / "job.yaml").read_bytes(), "job.yaml")
-    return runpy.run_path(str(folder / "model.py"))["simulate"], job
+    return Example(name).model, Example(name).job
 
 
 def firms() -> Study:
@@ -113,7 +109,7 @@ def fit(name: str, changes: Document, number: int) -> Document:
     return {"inference": result["inference"], "runs": len(backend.asked), "reference": reference}
 
 
-def _share(values: Any) -> str:
+def share(values: Any) -> str:
     """With its sampling error. Each value is one data set's, so they are independent."""
     values = np.asarray(values, float)
     return f"{values.mean():.1%} ± {values.std(ddof=1) / math.sqrt(len(values)):.1%}"
@@ -131,11 +127,11 @@ def report(name: str, fits: list[Document]) -> None:
     hits = np.array([covered(truth, each) for each in found])
     rejected = [each["j_test"]["p_value"] < 0.05 for each in found if each["j_test"]]
     print(f"{name}: {len(fits)} data sets, median {np.median([f['runs'] for f in fits]):,.0f} runs")
-    print(f"  reliable               {_share(reliable)}")
-    print(f"  covered, of reliable   {_share(hits[reliable].mean(axis=1))}")
-    print(f"  covered, of all        {_share(hits.mean(axis=1))}", hits.mean(axis=0).round(2))
+    print(f"  reliable               {share(reliable)}")
+    print(f"  covered, of reliable   {share(hits[reliable].mean(axis=1))}")
+    print(f"  covered, of all        {share(hits.mean(axis=1))}", hits.mean(axis=0).round(2))
     if rejected:
-        print(f"  J rejects at 5%        {_share(rejected)}")
+        print(f"  J rejects at 5%        {share(rejected)}")
     if fits[0]["reference"]:
         estimates = [[each["parameters"][n]["estimate"] for n in truth] for each in found]
         ratios = np.std(estimates, axis=0) / np.std([each["reference"] for each in fits], axis=0)

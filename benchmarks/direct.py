@@ -1,6 +1,7 @@
 """Calibrates a function in this process, with no store, for studies of thousands of jobs."""
 
 import json
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any, TypeVar
@@ -13,6 +14,7 @@ from calibrant_core.documents import Document, plain_document
 from calibrant_core.moments.reduction import reduced
 from calibrant_core.problem import Problem
 from calibrant_core.runs import (
+    MAIN_MODEL,
     Batch,
     Failure,
     FailureKind,
@@ -32,18 +34,19 @@ B = TypeVar("B")
 class InProcess:
     """A backend that keeps its runs in memory."""
 
-    def __init__(self, function: Model, reduction: str | None = None):
+    def __init__(self, problem: Problem, function: Model, components: Mapping[str, Model] = {}):
         self.asked: list[tuple[dict[str, Any], int]] = []
+        self.runs_of: Counter[str] = Counter()
         self.batches: list[Batch] = []
-        self._function = function
-        self._reduction = reduction
+        self._functions = {MAIN_MODEL: function, **components}
+        self._reductions = {name: each.reduction for name, each in problem.by_model.items()}
         self._stored: dict[bytes, bytes | Failure] = {}
 
     def run(self, batch: Batch) -> list[Run]:
         self.batches.append(batch)
-        return [self._one(request) for request in batch.requests]
+        return [self.one(request) for request in batch.requests]
 
-    def _one(self, request: Request) -> Run:
+    def one(self, request: Request) -> Run:
         if request.identity not in self._stored:
             self._stored[request.identity] = self._execute(request)
         stored = self._stored[request.identity]
@@ -52,9 +55,11 @@ class InProcess:
     def _execute(self, request: Request) -> bytes | Failure:
         parameters = json.loads(request.parameters)
         self.asked.append((parameters, request.seed))
+        self.runs_of[request.model] += 1
+        reduction = self._reductions.get(request.model)
         try:
-            stored = encode(self._function(dict(parameters), request.seed))
-            return reduced(stored, self._reduction) if self._reduction else stored
+            stored = encode(self._functions[request.model](dict(parameters), request.seed))
+            return reduced(stored, reduction) if reduction else stored
         except UnusableOutputError as error:
             return error.failure
         except (ArithmeticError, ValueError) as error:
@@ -74,14 +79,21 @@ def posed(job: Document, files: Mapping[str, bytes] | None = None) -> Problem:
 
 
 def solve(
-    function: Model, job: Document, files: Mapping[str, bytes] | None = None
+    function: Model,
+    job: Document,
+    files: Mapping[str, bytes] | None = None,
+    components: Mapping[str, Model] = {},
 ) -> tuple[Document, InProcess]:
-    """The result, and the backend that saw every run."""
+    """The result, and the backend that saw every run. A component's model may be a function."""
+    given = job.get("components", {})
+    if functions := {name: c["model"] for name, c in given.items() if callable(c["model"])}:
+        components = {**components, **functions}
+        job = job | {"components": {n: c | {"model": "agents.py:agent"} for n, c in given.items()}}
     problem = posed(job, files)
-    backend = InProcess(function, problem.reduction)
+    backend = InProcess(problem, function, components)
     return calibrate(problem, backend), backend
 
 
-def in_parallel(function: Callable[[A], B], items: Iterable[A]) -> Iterator[B]:
+def in_parallel(function: Callable[[A], B], items: Iterable[A], chunk: int = 1) -> Iterator[B]:
     with ProcessPoolExecutor(initializer=threadpool_limits, initargs=(1,)) as pool:
-        yield from pool.map(function, items)
+        yield from pool.map(function, items, chunksize=chunk)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from calibrant.client import Client
-    from calibrant.local import calibrate
+    from calibrant.local import analyse, calibrate
     from calibrant.result import Result
     from calibrant_core.errors import CalibrantError, InputError, JobFailedError, ServiceError
 
@@ -16,6 +16,7 @@ __all__ = [
     "JobFailedError",
     "Result",
     "ServiceError",
+    "analyse",
     "calibrate",
 ]
 
@@ -23,6 +24,7 @@ __all__ = [
 _HOMES = {
     "Client": "calibrant.client",
     "Result": "calibrant.result",
+    "analyse": "calibrant.local",
     "calibrate": "calibrant.local",
 }
 

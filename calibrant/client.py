@@ -138,6 +138,14 @@ class Client:
         with self._stream("GET", _path(job, "/runs"), params={"format": "csv"}) as response:
             yield from response.iter_text()
 
+    def analyse(
+        self, job: JobId, significance: float | None = None, tail_index: str | float | None = None
+    ) -> Document:
+        """The analyses of the method `sample`, on the runs that any job has made so far."""
+        given = {"significance": significance, "tail_index": tail_index}
+        query = {key: value for key, value in given.items() if value is not None}
+        return self._call("GET", _path(job, "/analysis"), params=query)
+
     def events(self, job: JobId) -> Iterator[Document]:
         """The job's status whenever it changes, until it ends. Outlasts a server's restart."""
         heard = None

@@ -24,14 +24,27 @@ def submission_of(job: JobLike, keys: Mapping[str, Any]) -> Submission:
     elif job is not None and not isinstance(job, Mapping):
         raise InputError("A job is a path or a dict. Give a function as `model=function`.")
     given = {**(job or {}), **keys}
-    model = given.get("model")
-    model = {"python": model} if callable(model) else model
-    function = None
-    if isinstance(model, Mapping) and callable(model.get("python")):
-        function = pickled(model["python"])
-        given.setdefault("name", getattr(model["python"], "__name__", "job").strip("<>"))
-        given["model"] = {**model, "python": PICKLED_FUNCTION}
+    functions: dict[str, bytes] = {}
+    if function := _pack_function(given, PICKLED_FUNCTION, functions):
+        given.setdefault("name", getattr(function, "__name__", "job").strip("<>"))
+    if isinstance(components := given.get("components"), Mapping):
+        given["components"] = components = dict(components)
+        for at, (name, component) in enumerate(components.items(), 1):
+            if isinstance(component, Mapping):
+                components[name] = dict(component)
+                _pack_function(components[name], f"{at}-{PICKLED_FUNCTION}", functions)
     method = given.get("method")
     if isinstance(method, Mapping) and isinstance(result := method.get("from"), Mapping):
         given["method"] = {**method, "from": essentials(dict(result))}  # a whole one may be large
-    return gather(plain_document(given), folder, source, function)
+    return gather(plain_document(given), folder, source, functions)
+
+
+def _pack_function(owner: dict[str, Any], file: str, files: dict[str, bytes]) -> object:
+    """If the model is a function, put it among `files`, name that file instead, and return it."""
+    model = owner.get("model")
+    model = {"python": model} if callable(model) else model
+    if not (isinstance(model, Mapping) and callable(function := model.get("python"))):
+        return None
+    files[file] = pickled(function)
+    owner["model"] = {**model, "python": file}
+    return function

@@ -1,6 +1,6 @@
 """`calibrate()`, and the local store behind it and the commands."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -42,3 +42,17 @@ def calibrate(
         job_id = begin(service, checked)["id"]
         result = carry_out(service, load_settings(), job_id, workers, progress or (lambda _: None))
     return Result(result).raise_if_failed()
+
+
+def analyse(
+    job: str | Mapping[str, Any],
+    significance: float | None = None,
+    tail_index: str | float | None = None,
+) -> dict[str, Any]:
+    """The analyses of the method `sample`, on the runs of any job on this machine.
+
+    `job` is a result, or its id.
+    """
+    job_id = job if isinstance(job, str) else job["id"]
+    with local_service() as service:
+        return service.analyse(job_id, significance=significance, tail_index=tail_index)

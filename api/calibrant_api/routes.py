@@ -118,6 +118,14 @@ def job_runs(
     return JSONResponse(service.runs(id, limit, after, failed))
 
 
+@router.get("/jobs/{id}/analysis")
+def job_analysis(
+    id: str, service: Service, significance: float | None = None, tail_index: str | None = None
+) -> JSONResponse:
+    """The analyses of the method `sample`, on the runs that this job has made so far."""
+    return JSONResponse(service.analyse(id, significance=significance, tail_index=tail_index))
+
+
 @router.get("/jobs/{id}/events", response_class=StreamingResponse)
 def job_events(id: str, service: Service, request: Request) -> StreamingResponse:
     """Server-sent events: `progress` with the status whenever it changes, and `end` once."""

@@ -122,6 +122,21 @@ def result(job_id: str, as_json: bool, out: Path | None) -> None:
 
 @click.command()
 @options.job_id
+@click.option("--significance", type=float, metavar="P", help="Of de Haan's interval: 0.1.")
+@click.option("--tail-index", metavar="RULE", help="dimension, estimate, or a number.")
+@options.as_json
+def analyse(job_id: str, significance: float | None, tail_index: str | None, as_json: bool) -> None:
+    """Show what a job's runs say of the loss, and of which parameters matter."""
+    from calibrant.cli.output import show
+    from calibrant.display import analysis_display
+
+    with _keeper() as keeper:
+        found = keeper.analyse(job_id, significance=significance, tail_index=tail_index)
+        show(found, as_json, analysis_display)
+
+
+@click.command()
+@options.job_id
 @options.as_json
 def cancel(job_id: str, as_json: bool) -> None:
     """Stop a job. Its finished runs are kept."""
@@ -165,4 +180,4 @@ def resume(
             run_in_foreground(keeper, job_id, as_json, out, workers)
 
 
-COMMANDS = (submit, jobs, status, watch, result, cancel, resume)
+COMMANDS = (submit, jobs, status, watch, result, analyse, cancel, resume)

@@ -14,7 +14,7 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from calibrant.display import Document, number, result_display, runs_line
 from calibrant.result import Result
 from calibrant_core.errors import InputError
-from calibrant_services.views import fit_csv, predictions_csv
+from calibrant_services.views import fit_csv, front_csv, predictions_csv
 
 _LOG_SECONDS = 10
 
@@ -101,6 +101,8 @@ def conclude(
         }
         if "predictions" in result["details"]:
             texts["predictions.csv"] = predictions_csv(result)
+        if "front" in result["details"]:
+            texts["front.csv"] = front_csv(result)
         with _writing_to(out):
             for name, pieces in texts.items():
                 with (out / name).open("w", encoding="utf-8", newline="") as file:

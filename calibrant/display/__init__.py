@@ -1,6 +1,7 @@
 """What a terminal shows."""
 
 from calibrant.display.jobs import (
+    analysis_display,
     check_display,
     jobs_display,
     result_display,
@@ -11,6 +12,7 @@ from calibrant.display.parts import Document, as_text, number
 
 __all__ = [
     "Document",
+    "analysis_display",
     "as_text",
     "check_display",
     "jobs_display",

@@ -6,7 +6,15 @@ from typing import Any
 from rich.console import Group, RenderableType
 from rich.text import Text
 
-from calibrant.display.parts import Document, estimate, number, shortened, table, target_label
+from calibrant.display.parts import (
+    Document,
+    estimate,
+    number,
+    shortened,
+    table,
+    target_label,
+    yes_or_no,
+)
 
 
 def _interval(ends: list[Any] | None) -> str:
@@ -63,7 +71,7 @@ def holdouts(result: Document) -> RenderableType | None:
             target_label(row),
             number(row["observed"]),
             _interval(row["pi95"]),
-            "yes" if row["inside"] else "NO",
+            yes_or_no(row["inside"]),
         ]
         for row in judged
     ]

@@ -3,6 +3,7 @@
 from rich.console import Group, RenderableType
 from rich.text import Text
 
+from calibrant.display.breakdowns import components, front, indicators
 from calibrant.display.findings import estimates, holdouts, predictions, trust
 from calibrant.display.parts import (
     Document,
@@ -14,6 +15,7 @@ from calibrant.display.parts import (
     target_label,
     warnings,
 )
+from calibrant.display.sampling import analyses, checks, sampled
 from calibrant_core.errors import counted, listing
 
 _STYLES = {"succeeded": "green", "failed": "red", "cancelled": "yellow", "running": "cyan"}
@@ -74,11 +76,23 @@ def result_display(result: Document) -> RenderableType:
             _fit(result),
             predictions(result),
             holdouts(result),
+            indicators(result),
+            sampled(result),
+            checks(result),
+            front(result),
+            components(result),
             _best(result),
             trust(result),
             warnings(result),
         ]
     )
+
+
+def analysis_display(analysis: Document) -> RenderableType:
+    points = f"{counted(analysis['points'], 'point')} of {counted(analysis['replications'], 'run')}"
+    about = f": job {analysis['id']}, method {analysis['method']}, {points} each."
+    heading = Text.assemble((analysis["name"], "bold"), about)
+    return paragraphs([heading, analyses(analysis), warnings(analysis)])
 
 
 def status_display(status: Document) -> RenderableType:
@@ -104,11 +118,17 @@ def jobs_display(page: Document) -> RenderableType:
     return Group(drawn, Text(f"… and {rest:,} more; see --limit.", "dim")) if rest > 0 else drawn
 
 
+def _trial_table(title: str, targets: list[Document]) -> RenderableType | None:
+    figures = ("value", "weight", "trial")
+    rows = [[target_label(row), *(number(row[key]) for key in figures)] for row in targets]
+    return shortened([title, "Observed", "Weight", "Trial"], rows) if rows else None
+
+
 def check_display(check: Document) -> RenderableType:
     trial, cost = check["trial"], check["estimate"]
-    rows = [
-        [target_label(row), number(row["value"]), number(row["weight"]), number(row["trial"])]
-        for row in check["targets"]
+    tables = [
+        _trial_table(title, part["targets"])
+        for title, part in [("Target", check), *check["components"].items()]
     ]
     point = listing(f"{name} = {number(value)}" for name, value in trial["parameters"].items())
     summary = (
@@ -121,7 +141,7 @@ def check_display(check: Document) -> RenderableType:
     return paragraphs(
         [
             Text.assemble((check["name"], "bold"), (" is ready to run.", "green")),
-            shortened(["Target", "Observed", "Weight", "Trial"], rows, "--json") if rows else None,
+            *tables,
             Text(summary),
             warnings(check),
         ]

@@ -54,8 +54,10 @@ def target_label(row: Document) -> str:
     return f"{row['output']}{', ' if key else ''}{key}{role}"
 
 
-def shortened(headings: list[str], rows: list[list[str]], where: str) -> RenderableType:
-    drawn = table(headings, rows[:_MOST_ROWS])
+def shortened(
+    headings: list[str], rows: list[list[str]], where: str = "--json", words: int = 1
+) -> RenderableType:
+    drawn = table(headings, rows[:_MOST_ROWS], words)
     if len(rows) <= _MOST_ROWS:
         return drawn
     return Group(drawn, Text(f"… and {len(rows) - _MOST_ROWS:,} more, in {where}.", "dim"))
@@ -69,3 +71,15 @@ def paragraphs(parts: Iterable[RenderableType | None]) -> Group:
 def warnings(document: Document) -> RenderableType | None:
     lines = [Text.assemble(("Warning: ", "yellow"), text) for text in document.get("warnings", [])]
     return Group(*lines) if lines else None
+
+
+def rough(value: Any, digits: int = 3) -> str:
+    return "" if value is None else number(float(f"{value:.{digits}g}"))
+
+
+def percent(share: float | None) -> str:
+    return "" if share is None else f"{share:.1%}"
+
+
+def yes_or_no(answer: bool | None) -> str:
+    return "" if answer is None else "yes" if answer else "NO"

@@ -5,20 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from calibrant_core.confirmation import BUDGET_SHARE, FINAL_STREAM, confirm, runs_to_confirm
+from calibrant_core.confirmation import FINAL_STREAM, confirm, runs_to_confirm
 from calibrant_core.documents import Document, strict
 from calibrant_core.errors import JobFailedError, counted
 from calibrant_core.evaluation import Evaluate
 from calibrant_core.inference.paths import PATH_RUNS, fits_a_path, path_warning
 from calibrant_core.inference.regression import infer, runs_to_infer
 from calibrant_core.ledger import Ledger, Stop
-from calibrant_core.methods import chosen_method
-from calibrant_core.methods.base import Outcome, Search
+from calibrant_core.methods.base import TIME_AFTERWARDS, Outcome, Search
+from calibrant_core.methods.registry import chosen_method
 from calibrant_core.problem import Problem
 from calibrant_core.runs import Backend, seeds
 from calibrant_core.scores import History, Leaderboard, Score
 from calibrant_core.space import Parameters
-from calibrant_core.trial import describe_request, differ, nothing_works, try_model, working_seeds
+from calibrant_core.trial import describe_request, differ, nothing_works, try_models
 
 
 @dataclass(frozen=True)
@@ -51,13 +51,14 @@ class _Calibration:
         # A job that diverged with its budget spent still needs its best point scored.
         spent = min(restart.spent, max((self._spec.budget.runs or 2**62) - 2, 0))
         self._ledger = Ledger(backend, self._spec.budget, spent)
-        self._trial_rng, self._rng = np.random.default_rng(self._spec.seed).spawn(2)
-        self._warnings = list(problem.objective.targets.notes)
+        generators = np.random.default_rng(self._spec.seed).spawn(3)
+        self._trial_rng, self._rng, self._last_rng = generators
+        self._warnings = problem.notes
         self._method, self._options = chosen_method(self._spec)
 
     def run(self) -> Document:
         if not self._options.runs_alone():
-            self._problem = try_model(self._problem, self._ledger, self._trial_rng)
+            self._problem = try_models(self._problem, self._ledger, self._trial_rng)
         if isinstance(self._options, Search):
             return self._document(*self._search_and_assess(self._options))
         evaluate = self._evaluate()
@@ -77,14 +78,16 @@ class _Calibration:
         )
 
     def _runs_to_assess(self, options: Search) -> int:
+        """Those that follow the confirmation."""
         problem = self._problem
-        wanted = options.standard_errors and not options.pools_runs(problem)
+        wanted = options.standard_errors and not options.confirmation(problem).pooled
         runs = runs_to_infer(problem, options.replications(problem), wanted)
-        return runs + PATH_RUNS * (fits_a_path(problem) and (self._spec.budget.runs or 20) >= 20)
+        runs += PATH_RUNS * (fits_a_path(problem) and (self._spec.budget.runs or 20) >= 20)
+        return runs + options.runs_afterwards(problem)
 
     def _search_and_assess(self, options: Search) -> tuple[Outcome, Evaluate]:
         outcome, evaluate = self._search(options)
-        if outcome.best and self._shows_noise_only_now(outcome.best, evaluate):
+        if outcome.best and self._shows_noise_only_now(outcome.best, evaluate, options):
             self._warnings.append(
                 "The model ignored its seed at the start but not at the best point, so the search "
                 "went on as for a stochastic model. Set `model.stochastic: true` to save runs."
@@ -94,26 +97,26 @@ class _Calibration:
         if self._problem.stochastic:
             outcome = self._confirm(outcome, evaluate, options)
         assert outcome.best is not None
-        outcome = replace(outcome, warnings=outcome.warnings + path_warning(outcome.best, evaluate))
-        return infer(outcome, evaluate, options.standard_errors), evaluate
+        with self._ledger.keeping(options.runs_afterwards(self._problem)):
+            warnings = outcome.warnings + path_warning(outcome.best, evaluate)
+            outcome = infer(replace(outcome, warnings=warnings), evaluate, options.standard_errors)
+        if self._method.afterwards:
+            outcome = self._method.afterwards(outcome, evaluate, self._last_rng, options)
+        return outcome, evaluate
 
     def _search(self, options: Search) -> tuple[Outcome, Evaluate]:
         problem, spec, evaluate = self._problem, self._spec, self._evaluate()
-        board, replications = evaluate.board, len(evaluate.seeds)
-        pooled = options.pools_runs(problem)
+        board, plan = evaluate.board, options.confirmation(problem)
         if problem.stochastic:
-            held = runs_to_confirm(spec.budget.runs, replications, pooled)
-            time_share = BUDGET_SHARE / (4 if pooled else 1)
+            held = runs_to_confirm(plan, spec.budget.runs, len(evaluate.seeds))
+            time_share = plan.share / (2 if plan.pooled else 1)
         else:
             held, time_share = int(spec.model.stochastic is None), 0
+        if options.runs_afterwards(problem):
+            time_share = max(time_share, TIME_AFTERWARDS)
         with self._ledger.holding_back(held + self._runs_to_assess(options), time_share):
             try:
-                if pooled:
-                    evaluate.seeds = evaluate.seeds[: spec.replications or 1]
-                else:
-                    if problem.stochastic:
-                        evaluate.seeds = working_seeds(evaluate)
-                    evaluate.one(problem.start)
+                options.begin(evaluate)
                 outcome = self._method.search(problem, evaluate, self._rng, options)
             except Stop as stop:
                 outcome = Outcome(stop_reason=stop.reason)
@@ -135,10 +138,10 @@ class _Calibration:
             raise nothing_works(self._problem, self._ledger.first_failure, self._ledger.used)
         raise JobFailedError(evaluate.board.why_no_loss or "The budget allows no point. Raise it.")
 
-    def _shows_noise_only_now(self, best: Score, evaluate: Evaluate) -> bool:
+    def _shows_noise_only_now(self, best: Score, evaluate: Evaluate, options: Search) -> bool:
         """Check the best point against the cache and, if need be, against another seed."""
         # A pooled answer has not been run yet. Its first run then counts as a confirmation's.
-        pooled = isinstance(self._options, Search) and self._options.pools_runs(self._problem)
+        pooled = options.confirmation(self._problem).pooled
         own = seeds(self._spec.seed, FINAL_STREAM, 1) if pooled else evaluate.seeds[:1]
         requests = evaluate.requests(best.parameters, own, verify=True)
         if self._spec.model.stochastic is None and not self._problem.stochastic:
@@ -150,17 +153,16 @@ class _Calibration:
         assert outcome.best is not None
         timed_out = outcome.stop_reason == "budget_time"
         budget = self._ledger.used if timed_out else self._spec.budget.runs
-        pooled = options.pools_runs(self._problem)
-        left = max(self._ledger.left - self._runs_to_assess(options), 0) + pooled
-        runs = int(min(runs_to_confirm(budget, len(evaluate.seeds), pooled), left))
-        others = [s for s in evaluate.board.leaders if s.parameters != outcome.best.parameters]
-        return confirm(outcome, [outcome.best, *([] if pooled else others)], evaluate, runs)
+        plan = options.confirmation(self._problem)
+        left = max(self._ledger.left - self._runs_to_assess(options), 0) + plan.pooled
+        runs = int(min(runs_to_confirm(plan, budget, len(evaluate.seeds)), left))
+        return confirm(outcome, evaluate, plan, runs)
 
     def _document(self, outcome: Outcome, evaluate: Evaluate) -> Document:
         best = outcome.best
         fit: list[dict[str, Any]] = []
         if best is not None and best.simulated is not None:
-            fit = self._problem.objective.fit_table(best.simulated)
+            fit = self._problem.objective.fit_table(best.simulated, outcome.repetitions)
         settings = {"stochastic": self._problem.stochastic, "replications": len(evaluate.seeds)}
         document: Document = strict(
             {

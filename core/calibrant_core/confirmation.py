@@ -9,32 +9,36 @@ import numpy as np
 from calibrant_core.arrays import Floats
 from calibrant_core.errors import counted
 from calibrant_core.evaluation import Evaluate
-from calibrant_core.methods.base import Outcome
+from calibrant_core.methods.base import Confirmation, Outcome
 from calibrant_core.objective import Objective
 from calibrant_core.runs import Run, seeds, successful
 from calibrant_core.scores import LEADERS, Score
 
 FINAL_STREAM = "final"
-BUDGET_SHARE = 0.2
-_RUNS_A_LEADER, _FINAL_RUNS, _POOLED_RUNS = 10, 30, 20
+_RUNS_A_LEADER = 10
+_ALONE = 80
+"""A point with no rivals gets their runs, up to this many in all."""
 
 
-def runs_to_confirm(budget: int | None, replications: int, pooled: bool) -> int:
-    """An answer `pooled` from all the runs has no rivals, and only needs its loss measured."""
-    wanted = max(_POOLED_RUNS if pooled else _FINAL_RUNS, replications)
-    wanted += 0 if pooled else LEADERS * max(_RUNS_A_LEADER, replications)
-    share = BUDGET_SHARE / (2 if pooled else 1)
-    return wanted if budget is None else min(wanted, max(2, int(share * budget)))
+def runs_to_confirm(plan: Confirmation, budget: int | None, replications: int) -> int:
+    wanted = max(plan.final_runs, replications)
+    wanted += 0 if plan.pooled else LEADERS * max(_RUNS_A_LEADER, replications)
+    return wanted if budget is None else min(wanted, max(2, int(plan.share * budget)))
 
 
-def confirm(outcome: Outcome, leaders: Sequence[Score], evaluate: Evaluate, runs: int) -> Outcome:
+def confirm(outcome: Outcome, evaluate: Evaluate, plan: Confirmation, runs: int) -> Outcome:
     """Pick the winner on one set of fresh seeds, and measure it on another.
 
     The seeds that pick a winner flatter it too, so they stay out of the reported loss.
     """
+    assert outcome.best is not None
     objective, job_seed = evaluate.problem.objective, evaluate.problem.spec.seed
-    final_runs = min(runs, max(runs // 2, 8), max(_FINAL_RUNS, len(evaluate.seeds)))
-    leaders = leaders[: max((runs - final_runs) // 4, 1)]
+    wanted = max(plan.final_runs, len(evaluate.seeds))
+    its_part = runs * wanted // runs_to_confirm(plan, None, len(evaluate.seeds))
+    final_runs = min(runs, max(its_part, runs // 2, 8), wanted)
+    rivals = evaluate.board.leaders if outcome.rivals is None else outcome.rivals
+    others = [s for s in rivals if s.parameters != outcome.best.parameters and not plan.pooled]
+    leaders = [outcome.best, *others][: max((runs - final_runs) // 4, 1)]
     winner = leaders[0]
     if len(leaders) > 1:
         heat = seeds(job_seed, "confirm", (runs - final_runs) // len(leaders))
@@ -42,7 +46,7 @@ def confirm(outcome: Outcome, leaders: Sequence[Score], evaluate: Evaluate, runs
         ranks = [_rank(objective, group) for group in served]
         winner = leaders[ranks.index(min(ranks))]
     else:
-        final_runs = max(runs, 1)
+        final_runs = max(min(runs, max(wanted, _ALONE)), 1)
     requests = evaluate.requests(winner.parameters, seeds(job_seed, FINAL_STREAM, final_runs))
     final = [group[0] for group in evaluate.ledger([[request] for request in requests]).groups]
     values = successful(final)
@@ -66,7 +70,7 @@ def confirm(outcome: Outcome, leaders: Sequence[Score], evaluate: Evaluate, runs
             f"At the best point, {counted(failed, 'run')} of {len(final)} on fresh seeds failed. "
             "The loss and the fit come from the others."
         )
-    return replace(outcome, best=confirmed, details=details, warnings=warnings)
+    return replace(outcome, best=confirmed, repetitions=values, details=details, warnings=warnings)
 
 
 def _rank(objective: Objective, runs: Sequence[Run]) -> tuple[int, float]:

@@ -24,6 +24,9 @@ class Real:
             return (np.log(value) - math.log(self.low)) / self._log_width
         return (value - self.low) / (self.high - self.low)
 
+    def holds(self, value: Any) -> bool:
+        return isinstance(value, int | float) and self.low <= value <= self.high
+
     @property
     def _log_width(self) -> float:
         return math.log(self.high) - math.log(self.low)
@@ -61,6 +64,9 @@ class Integer:
     def to_unit(self, value: Any) -> Any:
         return self._stretch.to_unit(np.clip(value, self.low, self.high))
 
+    def holds(self, value: Any) -> bool:
+        return isinstance(value, int) and self.low <= value <= self.high
+
     def values(self, unit: Floats) -> NDArray[np.int64]:
         return np.clip(np.rint(self._stretch.values(unit)), self.low, self.high).astype(np.int64)
 
@@ -78,6 +84,9 @@ class Category:
         exact = [repr(choice) for choice in self.choices]  # 1 and True are equal, yet two choices
         at = exact.index(repr(value)) if repr(value) in exact else self.choices.index(value)
         return float(self.centres[at])
+
+    def holds(self, value: Any) -> bool:
+        return value in self.choices
 
     @property
     def centres(self) -> Floats:

@@ -37,7 +37,7 @@ class Evaluate:
         self.ledger = ledger
         self.board = board
         self.seeds = seeds(problem.spec.seed, stream, replications)
-        self._simulate: Simulate = ledger
+        self.simulate: Simulate = ledger
         self._known: dict[str, Score] = {}
         numbers_a_point = 200 + len(problem.objective.observed) + 20 * problem.space.size
         self._capacity = _REMEMBERED_NUMBERS // numbers_a_point
@@ -48,12 +48,25 @@ class Evaluate:
     ) -> "Evaluate":
         """For a part of a method with its own problem or seeds, in the same strand and budget."""
         other = Evaluate(problem, self.ledger, board, replications, stream)
-        other._simulate = self._simulate
+        other.simulate = self.simulate
+        return other
+
+    def through(self, simulate: Simulate) -> "Evaluate":
+        """The same, with its requests passing through `simulate`."""
+        other = copy.copy(self)
+        other.simulate = simulate
         return other
 
     def __call__(self, xs: Floats) -> list[Score]:
+        scores, stop = self.as_many_as_allowed(xs)
+        if stop:
+            raise Stop(stop)
+        return scores
+
+    def as_many_as_allowed(self, xs: Floats) -> tuple[list[Score], str | None]:
+        """The scores of the first rows, and why the rest have none."""
         if self.board.goal_met:
-            raise Stop("budget_loss")
+            return [], "budget_loss"
         space = self.problem.space
         xs = space.snap(xs)
         points = space.decode(xs)
@@ -61,18 +74,16 @@ class Evaluate:
         scores = {text: self._known[text] for text in texts if text in self._known}
         feasible = space.feasible(xs)
         new = {text: at for at, text in enumerate(texts) if feasible[at] and text not in scores}
-        used = self.ledger.used
+        used, stop = self.ledger.used, None
         if new:
-            objective = self.problem.objective
-            groups = [[Request(text, seed, objective) for seed in self.seeds] for text in new]
-            served, stop = self._simulate(groups)
+            served, stop = self.simulate([self._requests(text, self.seeds) for text in new])
             scored = {
                 text: self._score(xs[at].copy(), points[at], runs)
                 for (text, at), runs in zip(new.items(), served, strict=False)
             }
             self.board.record(list(scored.values()), self.ledger.used)
             if stop:
-                raise Stop(stop)
+                texts = texts[: list(new.values())[len(served)]]
             scores |= scored
             if len(self._known) > self._capacity:
                 self._known.clear()
@@ -81,8 +92,9 @@ class Evaluate:
         if self.ledger.used > used:
             self._points_since_a_new_run = 0
         elif self._points_since_a_new_run > _STALE_POINTS:
-            raise Stop("no_new_points")
-        return [scores.get(text) or Score(xs[at], points[at]) for at, text in enumerate(texts)]
+            stop = stop or "no_new_points"
+        found = [scores.get(text) or Score(xs[at], points[at]) for at, text in enumerate(texts)]
+        return found, stop
 
     def one(self, x: Floats) -> Score:
         return self(x[None])[0]
@@ -93,7 +105,7 @@ class Evaluate:
     def _score(self, x: Floats, point: Parameters, runs: list[Run]) -> Score:
         values = [run.values for run in runs if run.values is not None]
         if len(values) < len(runs):
-            return Score(x, point)
+            return Score(x, point, violation=max(run.violation for run in runs))
         with np.errstate(all="ignore"):
             simulated = values[0] if len(values) == 1 else np.mean(values, axis=0)
         score = Score(x, point, self.problem.objective.loss(simulated), simulated)
@@ -106,12 +118,15 @@ class Evaluate:
     def requests(
         self, point: Parameters, run_seeds: Sequence[int], verify: bool = False
     ) -> list[Request]:
-        text = self._text(point)
-        return [Request(text, seed, self.problem.objective, verify=verify) for seed in run_seeds]
+        return self._requests(self._text(point), run_seeds, verify)
+
+    def _requests(self, text: str, run_seeds: Sequence[int], verify: bool = False) -> list[Request]:
+        objective, model = self.problem.objective, self.problem.model
+        return [Request(text, seed, objective, model, verify) for seed in run_seeds]
 
     def runs(self, requests: Sequence[Request]) -> list[Run]:
         """Each run by itself, for methods that need more than a loss. All of them, or `Stop`."""
-        served, stop = self._simulate([requests])
+        served, stop = self.simulate([requests])
         if stop:
             raise Stop(stop)
         return served[0]
@@ -130,12 +145,10 @@ class Evaluate:
         def strand(
             task: Callable[[Evaluate, Generator], T], own_rng: Generator, simulate: Simulate
         ) -> T:
-            own = copy.copy(self)
-            own._simulate = simulate
-            return task(own, own_rng)
+            return task(self.through(simulate), own_rng)
 
         pairs = zip(tasks, rng.spawn(len(tasks)), strict=True)
-        return side_by_side([partial(strand, *pair) for pair in pairs], self._simulate, share)
+        return side_by_side([partial(strand, *pair) for pair in pairs], self.simulate, share)
 
     def all_strands(
         self, tasks: Sequence[Callable[["Evaluate", Generator], T]], rng: Generator

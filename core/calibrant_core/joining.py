@@ -1,6 +1,7 @@
 """Finds, in a run's outputs, the simulated value for each observed one."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,9 @@ class _Plan:
     index_positions: Ints
     index_values: bytes
     positions: Ints
+    starts: Ints | None
+    """If some observations take several values: where those of each begin in `positions`."""
+    divisors: Floats
 
     def fits(self, outputs: Outputs) -> bool:
         return (
@@ -36,26 +40,41 @@ class Join:
     def __call__(self, outputs: Outputs) -> Floats:
         if self._plan is None or not self._plan.fits(outputs):
             self._plan = self._make_plan(outputs)
-        return outputs.numbers[self._plan.positions]
+        values, starts = outputs.numbers[self._plan.positions], self._plan.starts
+        if starts is None:
+            return values
+        with np.errstate(all="ignore"):
+            return np.add.reduceat(values, starts) / self._plan.divisors
 
     def _make_plan(self, outputs: Outputs) -> _Plan:
-        positions = []
-        rows_by_index: dict[tuple[int, ...], dict[Key, int]] = {}
+        positions, counts, divisors = [], [], []
+        rows_by_index: dict[tuple[int, ...], _Rows] = {}
         index_positions = [np.empty(0, np.intp)]
         for series in self._targets.series:
             table = find_table(outputs, series.output, series.spec.table, series.spec.index)
             column = _numeric_column(table, series)
-            if not series.spec.index:
-                positions.append(column.offset + _rows_in_order(series, column))
-                continue
-            index = [_index_column(table, name, series, column) for name in series.spec.index]
-            if (shared := tuple(map(id, index))) not in rows_by_index:
-                rows_by_index[shared] = _rows_by_key(outputs, index)
-                index_positions += [c.offset + np.arange(c.length) for c in index if not c.words]
-            positions.append(column.offset + _joined_rows(series, rows_by_index[shared]))
+            if series.spec.index:
+                index = [_index_column(table, name, series, column) for name in series.spec.index]
+                if (shared := tuple(map(id, index))) not in rows_by_index:
+                    rows_by_index[shared] = _rows_by_key(outputs, index)
+                    numeric = (c for c in index if not c.words)
+                    index_positions += [c.offset + np.arange(c.length) for c in numeric]
+                rows, each = _joined_rows(series, rows_by_index[shared])
+            else:
+                rows, each = _rows_in_order(series, column)
+            positions.append(column.offset + rows)
+            counts.append(each)
+            divisors.append(each if series.spec.aggregate == "mean" else np.ones(len(each)))
         watched = np.concatenate(index_positions)
-        values = outputs.numbers[watched].tobytes()
-        return _Plan(outputs.header, watched, values, np.concatenate([watched[:0], *positions]))
+        sizes = np.concatenate([watched[:0], *counts])
+        return _Plan(
+            outputs.header,
+            watched,
+            outputs.numbers[watched].tobytes(),
+            np.concatenate([watched[:0], *positions]),
+            np.cumsum(sizes) - sizes if (sizes > 1).any() else None,
+            np.concatenate([[], *divisors]),
+        )
 
 
 def _wrong_form(message: str) -> UnusableOutputError:
@@ -105,13 +124,16 @@ def _numeric_column(table: dict[str, Column], series: Series) -> Column:
     return column
 
 
-def _rows_in_order(series: Series, column: Column) -> Ints:
+def _rows_in_order(series: Series, column: Column) -> tuple[Ints, Ints]:
+    """The model's rows, and how many of them make each observation."""
+    if series.spec.aggregate and series.length == 1 and column.length:
+        return np.arange(column.length), np.array([column.length])
     if column.length != series.length:
         raise _wrong_rows(
             f"{series.source} has {counted(series.length, 'value')} of `{series.output}`, but the "
             f"model returns {column.length:,}. Make them equally long, or join them by `index`."
         )
-    return series.rows
+    return series.rows, np.ones(len(series.rows), np.intp)
 
 
 def _index_column(table: dict[str, Column], name: str, series: Series, values: Column) -> Column:
@@ -129,30 +151,36 @@ def _index_column(table: dict[str, Column], name: str, series: Series, values: C
     return table[found]
 
 
-_REPEATED = -1
+class _Rows(NamedTuple):
+    first: dict[Key, int]
+    further: dict[Key, list[int]]
 
 
-def _rows_by_key(outputs: Outputs, index: list[Column]) -> dict[Key, int]:
+def _rows_by_key(outputs: Outputs, index: list[Column]) -> _Rows:
     cells = (c.words if c.words is not None else outputs.values(c).tolist() for c in index)
-    rows: dict[Key, int] = {}
+    rows = _Rows({}, {})
     for row, key in enumerate(zip(*(map(key_part, column) for column in cells), strict=True)):
-        rows[key] = _REPEATED if key in rows else row
+        if rows.first.setdefault(key, row) != row:
+            rows.further.setdefault(key, []).append(row)
     return rows
 
 
-def _joined_rows(series: Series, rows: dict[Key, int]) -> Ints:
-    index = series.spec.index
+def _joined_rows(series: Series, rows: _Rows) -> tuple[Ints, Ints]:
+    index, found, counts = series.spec.index, [], []
     for key in series.keys:
-        if key not in rows:
+        if key not in rows.first:
             raise _wrong_rows(
-                f"{series.source} has {describe(index, key)}, {_gap(index, key, rows)}"
+                f"{series.source} has {describe(index, key)}, {_gap(index, key, rows.first)}"
             )
-        if rows[key] == _REPEATED:
+        further = rows.further.get(key, ())
+        if further and not series.spec.aggregate:
             raise _wrong_rows(
-                f"The model returns {describe(index, key)} more than once. Return one row for "
-                "each, or add to `index` the column that tells them apart."
+                f"The model returns {describe(index, key)} more than once. Add to `index` the "
+                "column that tells them apart, or combine them with `aggregate: sum` or `mean`."
             )
-    return np.array([rows[key] for key in series.keys], np.intp)
+        found += [rows.first[key], *further]
+        counts.append(1 + len(further))
+    return np.array(found, np.intp), np.array(counts, np.intp)
 
 
 def _gap(index: list[str], key: Key, rows: dict[Key, int]) -> str:

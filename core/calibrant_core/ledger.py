@@ -3,7 +3,7 @@
 import hashlib
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from itertools import accumulate, chain
 from typing import NamedTuple, Protocol
 
@@ -51,6 +51,22 @@ class Ledger:
     @property
     def left(self) -> float:
         return max(self._most - self.used, 0)
+
+    @contextmanager
+    def _limited(self, most: float) -> Iterator[None]:
+        before, self._most = self._most, most
+        try:
+            yield
+        finally:
+            self._most = before
+
+    def keeping(self, runs: int) -> AbstractContextManager[None]:
+        """Keep runs for what follows the block."""
+        return self._limited(self._most - runs)
+
+    def at_most(self, runs: float) -> AbstractContextManager[None]:
+        """Allow the block no more new runs than these."""
+        return self._limited(min(self._most, self.used + runs))
 
     @contextmanager
     def holding_back(self, runs: int, time_share: float = 0) -> Iterator[None]:

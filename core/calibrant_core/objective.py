@@ -35,7 +35,7 @@ class Objective:
         sizes = [len(each.observed) for each in series]
         ends = np.cumsum(sizes)
         parts = [slice(end - size, end) for end, size in zip(ends, sizes, strict=True)]
-        pairs = list(zip(series, parts, strict=True))
+        self.parts = pairs = list(zip(series, parts, strict=True))
         self._shares = [(part, _groups(s)) for s, part in pairs if s.spec.share is not None]
         self._transforms = [(part, s.spec.transform) for s, part in pairs if s.spec.transform]
         self.raw_observed: Floats = np.concatenate([[], *(each.observed for each in series)])
@@ -120,7 +120,7 @@ class Objective:
             raise UnusableOutputError(FailureKind.NOT_FINITE, message)
         return simulated
 
-    def _as_shares(self, values: Floats) -> Floats:
+    def as_shares(self, values: Floats) -> Floats:
         values = values.copy()
         with np.errstate(all="ignore"):
             for part, groups in self._shares:
@@ -131,7 +131,7 @@ class Objective:
         """Values on the scale on which they are compared: as shares, then transformed."""
         if not (self._shares or self._transforms):
             return values
-        values = self._as_shares(values)
+        values = self.as_shares(values)
         with np.errstate(all="ignore"):
             for part, name in self._transforms:
                 values[part] = _TRANSFORMS[name](values[part])
@@ -184,11 +184,32 @@ class Objective:
             "transform of that is not a finite number."
         )
 
-    def fit_table(self, simulated: Floats) -> list[dict[str, Any]]:
+    @property
+    def loss_of_a_constant(self) -> float:
+        """The least that one number for every observation gives, for a sum of squares."""
+        observed, weights = self._fitted_observed, self._fitted_weights
+        pulls = weights / observed**2 if self.loss_name == "relative" else weights
+        constant = np.full(len(observed), np.average(observed - observed[0], weights=pulls))
+        return self._loss.total(self._loss.error(constant + observed[0], observed), weights)
+
+    @property
+    def in_units_of_sd(self) -> Mask:
+        """The fitted cells whose residual is a multiple of an `sd` that was given."""
+        return np.asarray(self.fitted & ~np.isnan(self.sd) & (self.loss_name == "squared"))
+
+    def loss_of(self, simulated: Floats, cells: Mask) -> float:
+        """The loss of the fitted ones among `cells`."""
+        chosen = cells[self.fitted]
+        with np.errstate(all="ignore"):
+            loss = self._loss.total(self._errors(simulated)[chosen], self._fitted_weights[chosen])
+        return loss if math.isfinite(loss) else math.inf
+
+    def fit_table(self, simulated: Floats, runs: Floats | None = None) -> list[dict[str, Any]]:
+        """With `runs`, each row also says how far one run strays from their mean."""
         if self.loss_name == "minimize":
             return []
-        pairs = zip(self._as_shares(self.raw_observed), self._as_shares(simulated), strict=True)
-        return [
+        pairs = zip(self.as_shares(self.raw_observed), self.as_shares(simulated), strict=True)
+        rows = [
             {
                 "output": series.output,
                 "key": series.key(at),
@@ -198,6 +219,12 @@ class Objective:
             }
             for (series, at), (observed, value) in zip(self.targets.cells(), pairs, strict=True)
         ]
+        if runs is not None and len(runs) > 1:
+            with np.errstate(all="ignore"):
+                spread = np.std([self.as_shares(run) for run in runs], axis=0, ddof=1)
+            for row, sd in zip(rows, spread.tolist(), strict=True):
+                row["run_sd"] = sd
+        return rows
 
 
 def _groups(series: Series) -> Ints:

@@ -1,12 +1,17 @@
 """What a method is asked to solve."""
 
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 
 from calibrant_core.arrays import Floats
+from calibrant_core.errors import InputError, suggestion
+from calibrant_core.expressions import Expression
 from calibrant_core.moments.reduction import reduction_of
 from calibrant_core.objective import Objective
+from calibrant_core.runs import MAIN_MODEL
 from calibrant_core.space import Space
-from calibrant_core.spec import JobSpec
+from calibrant_core.spec import ENVIRONMENT, Budget, JobSpec
 from calibrant_core.target_loading import ReadFile, load_targets
 
 
@@ -18,10 +23,27 @@ class Problem:
     start: Floats
     """A point that meets the constraints. After the trial, one at which the model runs."""
     stochastic: bool
+    model: str = MAIN_MODEL
+    components: Mapping[str, "Problem"] = field(default_factory=dict)
+    """Each agent by itself, if the method uses them."""
 
     @property
     def reduction(self) -> str | None:
         return reduction_of(self.objective.targets)
+
+    @property
+    def by_model(self) -> dict[str, "Problem"]:
+        return {self.model: self, **self.components}
+
+    @property
+    def notes(self) -> list[str]:
+        notes = [note for each in self.by_model.values() for note in each.objective.targets.notes]
+        if self.spec.components and not self.components:
+            notes.append(
+                f"`{self.spec.method.name}` does not use the `components` or their targets. "
+                "Only `method: decomposed` does."
+            )
+        return notes
 
 
 def load_problem(spec: JobSpec, read: ReadFile) -> Problem:
@@ -32,4 +54,55 @@ def load_problem(spec: JobSpec, read: ReadFile) -> Problem:
         objective = Objective(load_targets(spec, read), spec.loss or "squared")
     if spec.method.name != "predict":
         objective.check_fitted()
-    return Problem(spec, space, objective, space.start, bool(spec.model.stochastic))
+    _check_owners(spec)
+    components = {}
+    for name in spec.components if spec.method.name == "decomposed" else ():
+        with about_component(name):
+            components[name] = replace(load_problem(_alone(spec, name), read), model=name)
+    stochastic = bool(spec.model.stochastic)
+    return Problem(spec, space, objective, space.start, stochastic, components=components)
+
+
+@contextmanager
+def about_component(name: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        if error.source is None:
+            own = (error.field or "").startswith("targets")
+            error.field = f"components.{name}" + (f".{error.field}" if own else "")
+        raise
+
+
+def _check_owners(spec: JobSpec) -> None:
+    owners: dict[str, str] = {}
+    for name, component in spec.components.items():
+        where = f"components.{name}"
+        if name in ("", MAIN_MODEL, ENVIRONMENT):
+            raise InputError("that name stands for the whole model. Choose another.", field=where)
+        where += ".parameters"
+        for parameter in component.parameters:
+            if parameter not in spec.parameters:
+                advice = suggestion(parameter, spec.parameters)
+                raise InputError(f"`{parameter}` is not a parameter. {advice}", field=where)
+            if not spec.parameters[parameter].fixed and owners.setdefault(parameter, name) != name:
+                raise InputError(
+                    f"`{parameter}` is in two components, {owners[parameter]} and {name}. Give "
+                    "each its own parameter, or make the two one component.",
+                    field=where,
+                )
+        if name not in owners.values():
+            raise InputError("all of these are fixed. List one with a range.", field=where)
+
+
+def _alone(spec: JobSpec, name: str) -> JobSpec:
+    """A component as a job of its own."""
+    component = spec.components[name]
+    parameters = {n: p for n, p in spec.parameters.items() if p.fixed or n in component.parameters}
+    own = {"model": component.model, "targets": component.targets, "parameters": parameters}
+    rest: dict[str, object] = {"components": {}, "minimize": None, "budget": Budget()}
+    return spec.model_copy(update=own | rest | {"constraints": _among(spec, parameters)})
+
+
+def _among(spec: JobSpec, names: Collection[str]) -> list[str]:
+    return [text for text in spec.constraints if set(Expression(text).names) <= set(names)]

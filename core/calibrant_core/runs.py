@@ -79,6 +79,8 @@ class Run:
     values: Floats | None = None
     outputs: Outputs | None = None
     failure: Failure | None = None
+    violation: float = 0
+    """In place of those: by how much the point broke a condition, so that it was not run."""
 
 
 def successful(runs: Sequence[Run]) -> Floats:

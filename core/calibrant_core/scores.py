@@ -22,6 +22,8 @@ class Score:
     simulated: Floats | None = None
     """The mean over the replications of each simulated value."""
     loss_se: float | None = None
+    violation: float = 0
+    """By how much it breaks a condition that only a run can show."""
 
     @property
     def ok(self) -> bool:

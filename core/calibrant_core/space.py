@@ -42,6 +42,10 @@ class Space:
     def encode(self, parameters: Mapping[str, Any]) -> Floats:
         return np.array([d.to_unit(parameters[d.name]) for d in self.dimensions], float)
 
+    def holds(self, parameters: Mapping[str, Any]) -> bool:
+        """Whether every free parameter is there, with a value that it may take."""
+        return all(d.name in parameters and d.holds(parameters[d.name]) for d in self.dimensions)
+
     def snap(self, xs: Floats) -> Floats:
         """Rows moved into the box, with integers and categories at the centres of their cells."""
         xs = np.clip(xs, 0, 1)
@@ -84,7 +88,7 @@ class Space:
         if self.feasible(x)[0]:
             return np.asarray(x[0])
         given = np.array([dimension.start is not None for dimension in self.dimensions], bool)
-        found = self._find_feasible(x[0], ~given) if given.any() else self.interior
+        found = self.find_feasible(x[0], ~given) if given.any() else self.interior
         if found is None:
             broken = [c.text for c in self.constraints if not c.holds(self._columns(x), 1)[0]]
             problem = f"the `start` values break `{broken[0]}`. Move them, or leave them out."
@@ -94,14 +98,14 @@ class Space:
     @cached_property
     def interior(self) -> Floats:
         """A point well inside the constraints. It depends on the space alone, not on the seed."""
-        found = self._find_feasible(np.full(self.size, 0.5), np.ones(self.size, bool))
+        found = self.find_feasible(np.full(self.size, 0.5), np.ones(self.size, bool))
         if found is None:
             texts = listing(f"`{constraint.text}`" for constraint in self.constraints)
             problem = f"no point within the bounds was found that meets {texts}. Loosen them."
             raise InputError(problem, field="constraints")
         return found
 
-    def _find_feasible(self, base: Floats, free: Mask) -> Floats | None:
+    def find_feasible(self, base: Floats, free: Mask) -> Floats | None:
         """Narrow a cloud of points onto the constraints, changing only the `free` parameters."""
         rng = np.random.default_rng(0)
         cloud = rng.random((1000, self.size))

@@ -3,7 +3,7 @@
 import re
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import ConfigDict, Field, field_validator, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 from calibrant_core import limits
 from calibrant_core.schema import Count, Duration, Names, Section, Whole
@@ -12,6 +12,12 @@ LossName = Literal["squared", "absolute", "max", "relative", "poisson"]
 Role = Literal["fit", "holdout", "constraint"]
 POOL_NAME = r"^[A-Za-z0-9_.-]{1,64}$"
 PICKLED_FUNCTION = "calibrant-function.pickle"
+ENVIRONMENT = "environment"
+
+
+def is_pickled(entry: str) -> bool:
+    """The main model's file has the plain name, and a component's has a number before it."""
+    return bool(re.fullmatch(rf"(\d+-)?{re.escape(PICKLED_FUNCTION)}", entry))
 
 
 class ModelSpec(Section):
@@ -34,7 +40,7 @@ class ModelSpec(Section):
     @classmethod
     def _file_and_function(cls, entry: str) -> str:
         entry = entry.strip().replace("\\", "/").removeprefix("./")
-        if entry != PICKLED_FUNCTION and not re.fullmatch(r".+\.py:[\w.]+", entry):
+        if not is_pickled(entry) and not re.fullmatch(r".+\.py:[\w.]+", entry):
             raise ValueError(f"name a file and a function, as in model.py:simulate, not {entry!r}.")
         return entry
 
@@ -120,6 +126,8 @@ class TargetSpec(Section):
     role: Role = "fit"
     transform: Literal["log", "sqrt"] | None = None
     share: Names | None = None
+    aggregate: Literal["sum", "mean"] | None = None
+    group: Annotated[str, Field(min_length=1, max_length=200)] | None = None
     table: str | None = None
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
@@ -168,6 +176,8 @@ class TargetSpec(Section):
                     raise ValueError(f"`{key}` goes with `moments`. Add those, or remove it.")
         elif self.index or self.columns or self.share is not None:
             raise ValueError("`moments` take no `index`, `columns` or `share`. Group with `by`.")
+        elif self.aggregate:
+            raise ValueError("`moments` take no `aggregate`. Use the moments total() and mean().")
         elif len(set(self.moments)) < len(self.moments):
             raise ValueError("a moment is listed twice. List each once.")
 
@@ -179,6 +189,21 @@ class TargetSpec(Section):
     @property
     def loss_weight(self) -> Any:
         return None if self.sampling_weight else self.weight
+
+
+def _listed_target(given: Any) -> Any:
+    return [given] if isinstance(given, dict) else given
+
+
+TargetList = Annotated[list[TargetSpec], BeforeValidator(_listed_target)]
+
+
+class ComponentSpec(Section):
+    """An agent, with a model and data of its own."""
+
+    parameters: Annotated[Names, Field(min_length=1)]
+    model: ModelSpec
+    targets: Annotated[TargetList, Field(min_length=1)]
 
 
 class SampleSpec(Section):
@@ -214,7 +239,10 @@ class JobSpec(Section):
     model: ModelSpec
     parameters: dict[str, ParameterSpec]
     constraints: Names = Field(default_factory=list)
-    targets: list[TargetSpec] = Field(default_factory=list)
+    targets: TargetList = Field(default_factory=list)
+    components: Annotated[dict[str, ComponentSpec], Field(max_length=100)] = Field(
+        default_factory=dict
+    )
     minimize: str | None = None
     estimates: Names = Field(default_factory=list)
     by: Names = Field(default_factory=list)
@@ -245,11 +273,6 @@ class JobSpec(Section):
             raise ValueError('`by` and `sample` apply to `estimates`. Add some: ["mean(income)"].')
         return self
 
-    @field_validator("targets", mode="before")
-    @classmethod
-    def _one_target_needs_no_list(cls, given: Any) -> Any:
-        return [given] if isinstance(given, dict) else given
-
     @model_validator(mode="after")
     def _has_one_aim(self) -> Self:
         if self.method.name == "predict":
@@ -263,5 +286,12 @@ class JobSpec(Section):
         return self
 
     @property
+    def models(self) -> dict[str, ModelSpec]:
+        """By the field that names each."""
+        own = {f"components.{name}.model": each.model for name, each in self.components.items()}
+        return {"model": self.model} | own
+
+    @property
     def data_files(self) -> list[str]:
-        return list(dict.fromkeys(target.file for target in self.targets if target.file))
+        targets = [*self.targets, *(t for each in self.components.values() for t in each.targets)]
+        return list(dict.fromkeys(target.file for target in targets if target.file))

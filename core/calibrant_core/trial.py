@@ -10,13 +10,22 @@ from numpy.random import Generator
 from calibrant_core.errors import InputError, JobFailedError, counted, listing
 from calibrant_core.evaluation import SEARCH_STREAM, Evaluate
 from calibrant_core.ledger import Ledger
-from calibrant_core.problem import Problem
-from calibrant_core.runs import Failure, FailureKind, Request, Run, seeds
+from calibrant_core.problem import Problem, about_component
+from calibrant_core.runs import MAIN_MODEL, Failure, FailureKind, Request, Run, seeds
 from calibrant_core.scores import Leaderboard
 
 # If the start fails: one more point, since rows may be missing only there, then wider batches.
 _OTHER_POINTS = (1, 13, 16)
 _ALWAYS_WRONG = (FailureKind.LOAD, FailureKind.FORM)
+
+
+def try_models(problem: Problem, ledger: Ledger, rng: Generator) -> Problem:
+    """The whole model first, and then each component's."""
+    problem, components = try_model(problem, ledger, rng), {}
+    for name, component in problem.components.items():
+        with about_component(name):
+            components[name] = try_model(component, ledger, rng)
+    return replace(problem, components=components)
 
 
 def try_model(problem: Problem, ledger: Ledger, rng: Generator) -> Problem:
@@ -78,7 +87,8 @@ def differ(one: Run, other: Run) -> bool:
 def describe_request(problem: Problem, request: Request) -> str:
     values = json.loads(request.parameters)
     shown = (f"{name} = {_short(values[name])}" for name in problem.space.names if name in values)
-    return f"{listing(shown)} (seed {request.seed})"
+    model = "" if request.model == MAIN_MODEL else f", component {request.model}"
+    return f"{listing(shown)} (seed {request.seed}{model})"
 
 
 def _short(value: object) -> str:

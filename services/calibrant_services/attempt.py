@@ -11,8 +11,8 @@ from calibrant_core.archives import unpack
 from calibrant_core.calibration import Restart, calibrate
 from calibrant_core.documents import Document
 from calibrant_core.errors import CalibrantError, InputError
-from calibrant_core.methods import chosen_method
 from calibrant_core.methods.predict import Predict
+from calibrant_core.methods.registry import chosen_method
 from calibrant_core.problem import Problem
 from calibrant_services.cache_choice import choose_cache
 from calibrant_services.dispatcher import Dispatcher

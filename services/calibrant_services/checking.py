@@ -13,11 +13,12 @@ from calibrant_core.calibration import typical_runs
 from calibrant_core.documents import Document, strict
 from calibrant_core.evaluation import Evaluate
 from calibrant_core.ledger import Ledger
-from calibrant_core.methods import chosen_method
-from calibrant_core.runs import Batch, Request, Run
+from calibrant_core.methods.registry import chosen_method
+from calibrant_core.problem import Problem
+from calibrant_core.runs import MAIN_MODEL, Batch, Request, Run
 from calibrant_core.scores import Leaderboard
 from calibrant_core.spec import Budget
-from calibrant_core.trial import differ, try_model
+from calibrant_core.trial import differ, try_models
 from calibrant_services.attempt import provenance
 from calibrant_services.dispatcher import Dispatcher
 from calibrant_services.execution import Execution
@@ -45,11 +46,38 @@ class _Unstored:
             for result in (result for report in reports for result in report.results):
                 request = new[result.position]
                 self._runs[request.identity] = self._execution.run_of(request, result)
-                self.seconds.append(result.seconds)
+                if request.model == MAIN_MODEL:
+                    self.seconds.append(result.seconds)
         return [self._runs[request.identity] for request in batch.requests]
 
     def improved(self, best: Mapping[str, Any], history: Sequence[Mapping[str, Any]]) -> None:
         pass
+
+
+class _Trial:
+    """One model at its start, twice."""
+
+    def __init__(self, problem: Problem, ledger: Ledger):
+        self._problem = problem
+        (self._start,) = problem.space.decode(problem.start[None])
+        evaluate = Evaluate(problem, ledger, Leaderboard())
+        (first,) = evaluate.runs(evaluate.requests(self._start, evaluate.seeds))
+        (again,) = evaluate.runs(evaluate.requests(self._start, evaluate.seeds, verify=True))
+        self.unseeded = differ(first, again)
+        missing = np.full(len(problem.objective.observed), np.nan)
+        self._values = missing if first.values is None else first.values
+
+    def targets(self) -> list[Document]:
+        cells = self._problem.objective.targets.cells()
+        return [
+            {"output": series.output, "key": series.key(at), "value": series.observed[at]}
+            | {"weight": series.weights[at], "role": series.spec.role, "trial": value}
+            for (series, at), value in zip(cells, self._values, strict=True)
+        ]
+
+    def summary(self) -> Document:
+        loss = self._problem.objective.loss(self._values)
+        return {"parameters": self._start, "loss": loss, "stochastic": self._problem.stochastic}
 
 
 def check(job: CheckedJob) -> Document:
@@ -59,24 +87,16 @@ def check(job: CheckedJob) -> Document:
         bundle = digest_of(job.model_bundle)
         backend = _Unstored(Execution(dispatcher, job.problem, bundle, threading.Event()))
         ledger = Ledger(backend, Budget())
-        problem = try_model(job.problem, ledger, np.random.default_rng(job.spec.seed))
+        problem = try_models(job.problem, ledger, np.random.default_rng(job.spec.seed))
         chosen_method(job.spec)[1].check(problem)  # now that it is known to be stochastic or not
-        evaluate = Evaluate(problem, ledger, Leaderboard())
-        start = problem.space.decode(problem.start[None])[0]
-        (first,) = evaluate.runs(evaluate.requests(start, evaluate.seeds))
-        (again,) = evaluate.runs(evaluate.requests(start, evaluate.seeds, verify=True))
+        trials = {name: _Trial(each, ledger) for name, each in problem.by_model.items()}
     finally:
         pool.close()
-    objective = problem.objective
-    warnings = [*objective.targets.notes, *[_UNSEEDED] * differ(first, again)]
+    whole = trials.pop(MAIN_MODEL)
+    warnings = [*problem.notes, *[_UNSEEDED] * whole.unseeded]
+    warnings += [f"Component {name}: {_UNSEEDED}" for name, t in trials.items() if t.unseeded]
     if ledger.first_failure:
         warnings.append(f"A trial run failed: {ledger.first_failure[1].message}")
-    values = np.full(len(objective.observed), np.nan) if first.values is None else first.values
-    targets = [
-        {"output": series.output, "key": series.key(at), "value": series.observed[at]}
-        | {"weight": series.weights[at], "role": series.spec.role, "trial": value}
-        for (series, at), value in zip(objective.targets.cells(), values, strict=True)
-    ]
     seconds, runs, cores = (
         statistics.median(backend.seconds),
         typical_runs(problem),
@@ -87,13 +107,12 @@ def check(job: CheckedJob) -> Document:
         {
             "name": job.spec.name,
             "method": job.spec.method.name,
-            "targets": [] if job.spec.minimize else targets,
+            "targets": [] if job.spec.minimize else whole.targets(),
             "files": list(job.model_files),
-            "trial": {
-                "parameters": start,
-                "loss": objective.loss(values),
-                "seconds": seconds,
-                "stochastic": problem.stochastic,
+            "trial": whole.summary() | {"seconds": seconds},
+            "components": {
+                name: {"targets": trial.targets(), "trial": trial.summary()}
+                for name, trial in trials.items()
             },
             "estimate": {"runs": runs, "seconds": in_all, "workers": cores},
             "warnings": warnings,

@@ -4,7 +4,7 @@ import math
 import secrets
 import threading
 from collections import Counter, deque
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from queue import SimpleQueue
 
@@ -18,6 +18,8 @@ _SHORTEST_CHUNK_SECONDS = 0.01
 _MOST_RUNS_A_CHUNK = 1000
 _HANDLING_SECONDS = 2e-5
 _EVEN = 0.05
+
+Inbox = SimpleQueue[Report | None]
 
 
 @dataclass(eq=False)
@@ -40,15 +42,21 @@ class Line:
 
 
 class Order:
-    """Runs that a job waits for. Reports arrive in `inbox`, with positions within the order."""
+    """Runs of one model that a job waits for, by their positions. Reports go to `inbox`."""
 
-    def __init__(self, line: Line, runs: Sequence[tuple[str, int]], probe: list[str] | None = None):
+    def __init__(
+        self,
+        line: Line,
+        runs: Mapping[int, tuple[str, int]],
+        inbox: Inbox,
+        probe: list[str] | None = None,
+    ):
         self.line = line
         self.runs = runs
         self.probe = probe
-        self.inbox: SimpleQueue[Report | None] = SimpleQueue()
+        self.inbox = inbox
         """None comes last, when nothing of the order is under way any more."""
-        self.waiting = deque(range(1 if probe is not None else len(runs)))
+        self.waiting = deque([0] if probe is not None else runs)
         self.losses: Counter[int] = Counter()
         self.in_flight = 0
         self.planned: list[int] = []

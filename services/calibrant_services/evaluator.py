@@ -37,8 +37,8 @@ class Evaluator:
         self._store = store
         self._journal = journal
         self._execution = execution
-        self._key_prefix = cache.id.encode()
-        self._cache_verified = False
+        self._prefixes = execution.key_prefixes(cache.id)
+        self._verified: set[str] = set()
         self._output_bytes = _LOOKUP_BYTES // 10
 
     def improved(self, best: Mapping[str, Any], history: Sequence[Mapping[str, Any]]) -> None:
@@ -48,8 +48,8 @@ class Evaluator:
         self._execution.check_halt()
         self._journal.next_batch(batch.digest)
         wanted = [
-            _Wanted(number, hashlib.sha256(self._key_prefix + request.identity).digest(), request)
-            for number, request in zip(batch.numbers, batch.requests, strict=True)
+            _Wanted(number, hashlib.sha256(self._prefixes[r.model] + r.identity).digest(), r)
+            for number, r in zip(batch.numbers, batch.requests, strict=True)
         ]
         runs: list[Run | None] = [None] * len(wanted)
         missing: dict[bytes, list[int]] = {}
@@ -85,7 +85,7 @@ class Evaluator:
             return None
         else:
             run, seconds = read_run(request, stored.outputs), stored.seconds
-            doubted = request.verify or not self._cache_verified
+            doubted = request.verify or request.model not in self._verified
             if doubted and not self._journal.is_fresh(number, key):
                 self._verify(request, run, stored)
                 self._journal.place(number, key, request, run, seconds, cached=False)
@@ -95,7 +95,7 @@ class Evaluator:
 
     def _verify(self, request: Request, recalled: Run, stored: StoredRun) -> None:
         """Execute a stored run, since a model can change in ways that no fingerprint shows."""
-        self._cache_verified = True
+        self._verified.add(request.model)
         for _ in range(2):  # one chance failure must not cost the whole cache
             (result,) = (r for results in self._results([request]) for r in results)
             run = self._execution.run_of(request, result)

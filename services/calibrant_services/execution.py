@@ -1,8 +1,10 @@
-"""Has one job's model executed, and waits for the reports."""
+"""Has one job's models executed, and waits for the reports."""
 
+import json
 import secrets
 import threading
 import time
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from queue import Empty
@@ -10,8 +12,8 @@ from queue import Empty
 from calibrant_core import limits
 from calibrant_core.errors import JobFailedError
 from calibrant_core.problem import Problem
-from calibrant_core.runs import Failure, FailureKind, Request, Run, read_run
-from calibrant_services.dispatcher import Dispatcher, Line, Order
+from calibrant_core.runs import MAIN_MODEL, Failure, FailureKind, Request, Run, read_run
+from calibrant_services.dispatcher import Dispatcher, Inbox, Line, Order
 from calibrant_workers.messages import ModelRef, Report, Result
 
 _POLL_SECONDS = 0.1
@@ -30,10 +32,19 @@ class Execution:
         self._spec = spec = problem.spec
         self._halt = halt
         limit, attempt = limits.OUTPUT_BYTES.value, secrets.token_hex(8)
-        model = ModelRef(
-            bundle, spec.model.python, spec.model.timeout, limit, attempt, problem.reduction
-        )
-        self._line = Line(model, spec.pool)
+        self._lines = {}
+        for name, each in problem.by_model.items():
+            entry, timeout = each.spec.model.python, each.spec.model.timeout
+            model = ModelRef(bundle, entry, timeout, limit, attempt, each.reduction)
+            self._lines[name] = Line(model, spec.pool)
+
+    def key_prefixes(self, cache_id: str) -> dict[str, bytes]:
+        """For each model. The cache's fingerprint names only the main one's function."""
+        prefixes = {
+            name: json.dumps([cache_id, line.model.entry, line.model.reduction]).encode()
+            for name, line in self._lines.items()
+        }
+        return prefixes | {MAIN_MODEL: cache_id.encode()}
 
     @property
     def note(self) -> str | None:
@@ -50,12 +61,17 @@ class Execution:
         self, requests: Sequence[Request], out_of_time: Callable[[], bool] = lambda: False
     ) -> Iterator[list[Report]]:
         """What has arrived, a few times a second at least, until nothing is under way."""
-        runs = [(request.parameters, request.seed) for request in requests]
-        return self._follow(Order(self._line, runs), out_of_time)
+        runs: defaultdict[str, dict[int, tuple[str, int]]] = defaultdict(dict)
+        for at, request in enumerate(requests):
+            runs[request.model][at] = (request.parameters, request.seed)
+        inbox = Inbox()
+        orders = [Order(self._lines[model], own, inbox) for model, own in runs.items()]
+        return self._follow(orders, inbox, out_of_time)
 
     def probe(self, dependencies: list[str], waiting: Callable[[], None]) -> dict[str, str]:
         probed, problem = None, ""
-        for reports in self._follow(Order(self._line, [], dependencies), lambda: False):
+        order = Order(self._lines[MAIN_MODEL], {}, Inbox(), dependencies)
+        for reports in self._follow([order], order.inbox, lambda: False):
             waiting()
             for report in reports:
                 probed, problem = report.probed, report.lost or ""
@@ -63,29 +79,36 @@ class Execution:
             raise JobFailedError(f"No worker could start a runner for the model. {problem}")
         return probed
 
-    def _follow(self, order: Order, out_of_time: Callable[[], bool]) -> Iterator[list[Report]]:
-        self._dispatcher.place(order)
-        give_up, over = None, False
+    def _follow(
+        self, orders: list[Order], inbox: Inbox, out_of_time: Callable[[], bool]
+    ) -> Iterator[list[Report]]:
+        def withdraw(stop_running: bool) -> None:
+            for order in orders:
+                self._dispatcher.withdraw(order, stop_running)
+
+        for order in orders:
+            self._dispatcher.place(order)
+        give_up, under_way = None, len(orders)
         try:
-            while not over and (give_up is None or time.monotonic() < give_up):
+            while under_way and (give_up is None or time.monotonic() < give_up):
                 arrived: list[Report | None] = []
                 try:
-                    arrived.append(order.inbox.get(timeout=_POLL_SECONDS))
-                    while not order.inbox.empty():
-                        arrived.append(order.inbox.get())
+                    arrived.append(inbox.get(timeout=_POLL_SECONDS))
+                    while not inbox.empty():
+                        arrived.append(inbox.get())
                 except Empty:
                     self._dispatcher.fill()
-                over = None in arrived
+                under_way -= sum(report is None for report in arrived)
                 yield [report for report in arrived if report is not None]
                 if self._halt.is_set() and give_up is None:
                     # Runs that have finished are still on their way, and worth the wait.
                     give_up = time.monotonic() + _WIND_DOWN_SECONDS
-                    self._dispatcher.withdraw(order, stop_running=True)
-                elif not order.withdrawn and out_of_time():
-                    self._dispatcher.withdraw(order, stop_running=False)
+                    withdraw(stop_running=True)
+                elif not orders[0].withdrawn and out_of_time():
+                    withdraw(stop_running=False)
         finally:
-            if not over:
-                self._dispatcher.withdraw(order, stop_running=True)
+            if under_way:
+                withdraw(stop_running=True)
         self.check_halt()
 
     def run_of(self, request: Request, result: Result) -> Run:

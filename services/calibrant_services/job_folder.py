@@ -1,7 +1,7 @@
 """Reads a job, and the files that it needs, from this machine's disk."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 
@@ -10,11 +10,12 @@ from calibrant_core.archives import File
 from calibrant_core.documents import Document, parse_json, read_document
 from calibrant_core.errors import InputError, suggestion
 from calibrant_core.schema import validated
-from calibrant_core.spec import PICKLED_FUNCTION, JobSpec
+from calibrant_core.spec import JobSpec, is_pickled
 from calibrant_services.earlier_job import essentials
 from calibrant_services.model_files import (
-    clean_glob,
+    components_of,
     file_holders,
+    globs_of,
     is_environment,
     is_hidden,
     is_prediction,
@@ -40,7 +41,10 @@ def open_job(path: Path) -> tuple[Document, Path, str]:
 
 
 def gather(
-    document: Document, folder: Path, source: str | None = None, function: bytes | None = None
+    document: Document,
+    folder: Path,
+    source: str | None = None,
+    functions: Mapping[str, bytes] | None = None,
 ) -> Submission:
     """Collect a job's files. Names in `document` are rewritten to those within the bundle."""
     with errors_in(source):
@@ -49,11 +53,11 @@ def gather(
             if "model" not in document:  # it comes from the earlier job
                 return Submission(document, _data_files(document, folder, folder), source)
         root = _settle_model_folder(document, _spec_for_files(document), folder)
-        files = {} if function is None else {PICKLED_FUNCTION: File(function)}
+        files = {name: File(data) for name, data in (functions or {}).items()}
         files |= _data_files(document, folder, root)
         spec = _spec_for_files(document)
-        only_function = function is not None and spec.model.files is None
-        paths = {} if only_function else dict(_walk(root, spec))
+        packed = all(is_pickled(model.python) for model in spec.models.values())
+        paths = {} if packed and not globs_of(spec) else dict(_walk(root, spec))
         names = model_file_names(
             spec, {*paths, *files}, lambda n: _read(paths[n]) if n in paths else b""
         )
@@ -95,13 +99,20 @@ def _too_much(limit: limits.Limit, what: str) -> InputError:
 
 def _settle_model_folder(document: Document, spec: JobSpec, folder: Path) -> Path:
     """The folder to take a snapshot of: the job's, or the model's own if it lies elsewhere."""
-    if spec.model.python == PICKLED_FUNCTION:
-        return folder
-    path = _existing(folder, spec.model.file)
-    root = folder if path.is_relative_to(folder) else path.parent
-    entry = f"{path.relative_to(root).as_posix()}:{spec.model.python.rpartition(':')[2]}"
-    model = document["model"]
-    document["model"] = (model if isinstance(model, dict) else {}) | {"python": entry}
+    owners = [document, *components_of(document).values()]
+    root = folder
+    for owner, (field, model) in zip(owners, spec.models.items(), strict=True):
+        if is_pickled(model.python):
+            continue
+        path = _existing(folder, model.file)
+        if owner is document and not path.is_relative_to(folder):
+            root = path.parent
+        if not path.is_relative_to(root):
+            problem = f"{model.file} lies outside the main model's folder, {root}. Move it in."
+            raise InputError(problem, field=field)
+        entry = f"{path.relative_to(root).as_posix()}:{model.python.rpartition(':')[2]}"
+        given = owner["model"]
+        owner["model"] = (given if isinstance(given, dict) else {}) | {"python": entry}
     return root
 
 
@@ -127,8 +138,7 @@ def _read(path: Path, most: int | None = None) -> bytes:
 
 
 def _walk(root: Path, spec: JobSpec) -> Iterator[tuple[str, Path]]:
-    globs = [clean_glob(glob) for glob in spec.model.files or ["**"]]
-    hidden_wanted = any(map(is_hidden, globs))
+    hidden_wanted = any(map(is_hidden, globs_of(spec)))
     settings = load_settings()
     database = os.path.realpath(settings.store_url.removeprefix("sqlite:///"))
     own_output = set()

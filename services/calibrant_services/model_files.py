@@ -8,9 +8,9 @@ from contextlib import suppress
 
 from calibrant_core.documents import Document, read_document
 from calibrant_core.errors import InputError, suggestion
-from calibrant_core.spec import PICKLED_FUNCTION, JobSpec
+from calibrant_core.spec import JobSpec, is_pickled
 
-OUT_FILES = ("result.json", "runs.csv", "fit.csv", "predictions.csv", "report.html")
+OUT_FILES = ("result.json", "runs.csv", "fit.csv", "predictions.csv", "front.csv", "report.html")
 _NOT_CODE = (".md", ".markdown", ".ipynb")
 _LEFTOVERS = (".pyc", "~", "nohup.out", "Thumbs.db", "desktop.ini")
 _ENVIRONMENT_MARKS = ("pyvenv.cfg", "conda-meta")
@@ -27,19 +27,36 @@ def is_environment(entries: Collection[str]) -> bool:
 
 
 def model_file_names(spec: JobSpec, names: Collection[str], read: Read) -> list[str]:
-    entry = spec.model.file
-    if entry not in names:
-        advice = suggestion(entry, [n for n in names if n.endswith(".py")] or ["none found"])
-        raise InputError(f"there is no file {entry} in the job's folder. {advice}", field="model")
-    if spec.model.files is None and entry == PICKLED_FUNCTION:
-        return [entry]
-    clutter, targets = _clutter_and_targets(names, read)
-    if spec.model.files is None:
+    """One set for all the job's models, since the whole usually imports its components."""
+    for field, model in spec.models.items():
+        if model.file not in names:
+            advice = suggestion(
+                model.file, [n for n in names if n.endswith(".py")] or ["none found"]
+            )
+            problem = f"there is no file {model.file} in the job's folder. {advice}"
+            raise InputError(problem, field=field)
+    chosen = {model.file for model in spec.models.values()}
+    if globs_of(spec):
+        clutter, targets = _clutter_and_targets(names, read)
         left_out = clutter | targets | set(spec.data_files)
-        chosen = {n for n in names if n not in left_out and not n.lower().endswith(_NOT_CODE)}
-    else:
-        chosen = {n for glob in spec.model.files for n in _matches(glob, names, clutter)}
-    return sorted(chosen | {entry})
+        if _takes_the_folder(spec):
+            chosen |= {n for n in names if n not in left_out and not n.lower().endswith(_NOT_CODE)}
+        chosen |= {name for glob in _listed(spec) for name in _matches(glob, names, clutter)}
+    return sorted(chosen)
+
+
+def _listed(spec: JobSpec) -> list[str]:
+    return [glob for model in spec.models.values() for glob in model.files or []]
+
+
+def _takes_the_folder(spec: JobSpec) -> bool:
+    in_files = any(not is_pickled(model.python) for model in spec.models.values())
+    return spec.model.files is None and in_files
+
+
+def globs_of(spec: JobSpec) -> list[str]:
+    """What to look at in the job's folder. Functions that came packed need nothing of it."""
+    return [*map(clean_glob, _listed(spec)), *["**"] * _takes_the_folder(spec)]
 
 
 def clean_glob(glob: str) -> str:
@@ -118,6 +135,15 @@ def _target_files(job: Document) -> list[str]:
 
 def file_holders(job: Document) -> list[Document]:
     """The parts of a job file that name a data file under `file`."""
-    targets = job.get("targets")
-    parts = targets if isinstance(targets, list) else [targets]
+    parts: list[object] = []
+    for owner in (job, *components_of(job).values()):
+        targets = owner.get("targets")
+        parts += targets if isinstance(targets, list) else [targets]
     return [part for part in parts if isinstance(part, dict) and isinstance(part.get("file"), str)]
+
+
+def components_of(job: Document) -> dict[str, Document]:
+    """Those that are well formed, in a job that may not be."""
+    components = job.get("components")
+    pairs = components.items() if isinstance(components, dict) else []
+    return {name: each for name, each in pairs if isinstance(each, dict)}

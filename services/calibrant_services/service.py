@@ -2,12 +2,14 @@
 
 import time
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 
 from calibrant_core.documents import Document
 from calibrant_core.errors import ConflictError
 from calibrant_services import views
 from calibrant_services.store import Store
 from calibrant_services.store.jobs import ACTIVE
+from calibrant_services.stored_points import analysis_of
 from calibrant_services.submission import CheckedJob
 
 
@@ -72,6 +74,14 @@ class JobService:
     def runs_csv(self, job_id: str) -> Iterator[str]:
         job = self.store.jobs.get(job_id, whole=True)
         return views.runs_csv(job, map(views.run_view, self.store.runs.each(job_id)))
+
+    def analyse(self, job_id: str, **options: object) -> Document:
+        """An option that is None is the job's own, or the default."""
+        given = {key: value for key, value in options.items() if value is not None}
+        if isinstance(index := given.get("tail_index"), str):  # as a flag or a query gives it
+            with suppress(ValueError):
+                given["tail_index"] = float(index)
+        return analysis_of(self.store.jobs.get(job_id, whole=True), self.store, given)
 
     def cancel(self, job_id: str) -> Document:
         self.store.jobs.cancel(job_id)

@@ -9,7 +9,7 @@ from typing import Any
 from calibrant_core.archives import Files, digest_of, pack, safe_name
 from calibrant_core.documents import Document
 from calibrant_core.errors import InputError, suggestion
-from calibrant_core.methods import chosen_method
+from calibrant_core.methods.registry import chosen_method
 from calibrant_core.problem import Problem, load_problem
 from calibrant_core.schema import validated
 from calibrant_core.spec import JobSpec

@@ -52,7 +52,7 @@ def run_view(row: Mapping[str, Any]) -> Document:
         "number": row["number"],
         "status": "failed" if failure else "succeeded",
         "parameters": json.loads(row["parameters"]),
-        **{key: row[key] for key in ("seed", "loss", "cached", "seconds")},
+        **{key: row[key] for key in ("model", "seed", "loss", "cached", "seconds")},
         "error": failure and {key: failure[key] for key in ("kind", "message", "detail")},
     }
 
@@ -77,7 +77,9 @@ def _apart(names: Iterable[str], taken: Iterable[str], prefix: str) -> list[str]
 
 def runs_csv(job: Job, runs: Iterable[Document]) -> Iterator[str]:
     names = list(job["spec"]["parameters"])
-    plain = ("seed", "loss", "status", "cached", "seconds")
+    plain = ["seed", "loss", "status", "cached", "seconds"]
+    if job["spec"].get("components"):
+        plain.insert(0, "model")
 
     def rows() -> Iterator[list[Any]]:
         ours = ["run", *plain, "error", "traceback"]
@@ -108,6 +110,14 @@ def predictions_csv(result: Document) -> Iterator[str]:
         for r in rows
     )
     return csv_lines([[*ours[:3], *_apart(index, ours, "key"), *ours[3:]], *body])
+
+
+def front_csv(result: Document) -> Iterator[str]:
+    front = result["details"]["front"]
+    losses = ["loss", *(f"loss.{name}" for name in result["details"]["groups"])]
+    header = [*_apart(result["best"]["parameters"], losses, "parameter"), *losses]
+    body = ([*p["parameters"].values(), p["loss"], *p["losses"].values()] for p in front)
+    return csv_lines([header, *body])
 
 
 def fit_csv(result: Document) -> Iterator[str]:

@@ -5,8 +5,8 @@ import textwrap
 
 import pytest
 
-from calibrant import Client, calibrate
-from tests.support.folders import LINE, NOISY_LINE, JobFolder, answer
+from calibrant import Client, analyse, calibrate
+from tests.support.folders import LINE, NOISY_LINE, JobFolder, answer, with_components
 from tests.support.processes import TOKEN, run, run_json
 from tests.support.waiting import wait_until
 
@@ -64,6 +64,17 @@ def test_msm_and_a_prediction_from_it_are_the_same_on_the_cluster(cluster, tmp_p
     here = calibrate(folder / "reform.yaml", method=method)
     assert there.details["from"] == remote.id
     assert there.details.predictions == here.details.predictions != []
+
+
+def test_components_and_analyses_are_the_same_on_the_cluster(cluster, tmp_path):
+    cluster.add_worker("--slots", 2)
+    folder = with_components(tmp_path)
+    remote, local = cluster.client.wait(cluster.client.submit(folder.path)), calibrate(folder.path)
+    assert answer(remote) == answer(local)
+    assert remote.details.verdict == "valid"
+    there = cluster.client.analyse(remote.id, tail_index=2)
+    assert there | {"id": local.id} == analyse(local.id, tail_index=2)
+    assert there["points"] > 10
 
 
 def test_a_job_waits_for_a_worker_of_its_pool_and_says_so(cluster):

@@ -18,9 +18,10 @@ def test_a_lucky_seed_does_not_reach_the_reported_loss():
     results = [solve(pure_luck, seed=seed, **job)[0] for seed in range(20)]
     losses = [result["best"]["loss"] for result in results]
     assert all(result["history"][-1]["loss"] < 8.5 for result in results)
-    assert statistics.mean(losses) == pytest.approx(10, abs=3 / math.sqrt(30 * 20))
+    (runs,) = {result["details"]["confirmation"]["runs"] for result in results}
+    assert statistics.mean(losses) == pytest.approx(10, abs=3 / math.sqrt(runs * 20))
     errors = [result["best"]["loss_se"] for result in results]
-    assert statistics.mean(errors) == pytest.approx(1 / math.sqrt(30), rel=0.1)
+    assert statistics.mean(errors) == pytest.approx(1 / math.sqrt(runs), rel=0.1)
 
 
 def test_replications_are_averaged_before_the_loss_on_the_same_seeds_at_every_point():

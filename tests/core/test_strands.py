@@ -3,17 +3,18 @@ import threading
 import numpy as np
 import pytest
 
+from benchmarks.direct import InProcess
 from calibrant_core.evaluation import Evaluate
 from calibrant_core.ledger import Ledger
 from calibrant_core.runs import Request
 from calibrant_core.scores import Leaderboard
-from tests.support.in_process import InProcess, problem
+from tests.support.in_process import problem
 from tests.support.waiting import wait_until
 
 
 def evaluator(**job):
     made = problem(targets=[{"values": {"x": 0}}], **job)
-    backend = InProcess(lambda p, seed: p)
+    backend = InProcess(made, lambda p, seed: p, {"agent": lambda p, seed: p})
     return Evaluate(made, Ledger(backend, made.spec.budget), Leaderboard()), backend
 
 

@@ -4,7 +4,7 @@ import itertools
 
 import pytest
 
-from calibrant_services.dispatcher import Dispatcher, Line, Order
+from calibrant_services.dispatcher import Dispatcher, Inbox, Line, Order
 from calibrant_workers.messages import ModelRef, Report, Result
 
 SLOTS = 8
@@ -34,7 +34,7 @@ def chunk_sizes(seconds, runs):
     dispatcher, line = Dispatcher(pool, bytes), Line(ModelRef("b", "e", None, 1, "a"), "default")
     for count in (400, runs):
         pool.chunks.clear()
-        dispatcher.place(Order(line, [("{}", seed) for seed in range(count)]))
+        dispatcher.place(Order(line, {seed: ("{}", seed) for seed in range(count)}, Inbox()))
         for chunk in pool.chunks:  # which grows as it goes
             results = [Result(at, next(times)) for at in range(len(chunk.runs))]
             pool.sink(Report(chunk.id, results, done=True))

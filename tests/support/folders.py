@@ -58,3 +58,26 @@ def answer(result):
     """The parts of a result that must not depend on the cache, the workers or a crash."""
     same = {key: value for key, value in result.items() if key not in ("id", "runs")}
     return same | {"requested": result["runs"]["requested"], "failed": result["runs"]["failed"]}
+
+
+AGENTS = """
+    def level(params, seed):
+        return {"y": [params["a"] * t for t in range(1, 7)]}
+
+    def slope(params, seed):
+        return {"y": [params["b"] * t for t in range(1, 7)]}
+"""
+
+
+def with_components(root):
+    folder = JobFolder(root, method="decomposed")
+    folder.write("agents.py", AGENTS)
+    folder.write("level.csv", "y\n1.3\n2.2\n3.6\n4.5\n5.9\n7.1\n")
+    slope = {"values": {"y": [2.1, 3.9, 6.1, 7.9, 10.2, 11.9]}}
+    agents = {"level": ("a", {"file": "level.csv"}), "slope": ("b", slope)}
+    components = {
+        name: {"parameters": [own], "model": {"python": f"agents.py:{name}"}, "targets": [target]}
+        for name, (own, target) in agents.items()
+    }
+    folder.edit(components=components)
+    return folder

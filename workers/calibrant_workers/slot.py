@@ -18,7 +18,7 @@ from calibrant_workers.runner import ENDED, Frame, Runner
 HEARTBEAT_SECONDS = 1.0
 IDLE_SECONDS = 30.0
 _TICK_SECONDS, _REPORT_SECONDS = 0.1, 0.25
-_WARM_RUNNERS = 4
+_WARM_JOBS, _WARM_RUNNERS = 4, 16
 _REPORT_BYTES = 8_000_000
 
 
@@ -64,7 +64,10 @@ class Slot:
     def _keep_warm(self, model: ModelRef, runner: Runner) -> None:
         with self._lock:
             self._warm[model] = (runner, time.monotonic())
-            if len(self._warm) > _WARM_RUNNERS:
+            while (
+                len(self._warm) > _WARM_RUNNERS
+                or len({each.attempt for each in self._warm}) > _WARM_JOBS
+            ):
                 self._warm.pop(next(iter(self._warm)))[0].close()
 
     def close_idle(self, seconds: float = IDLE_SECONDS) -> None:

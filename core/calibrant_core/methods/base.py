@@ -1,5 +1,6 @@
 """What every method takes and gives."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
@@ -12,6 +13,10 @@ from calibrant_core.evaluation import Evaluate
 from calibrant_core.problem import Problem
 from calibrant_core.schema import Section
 from calibrant_core.scores import Score
+from calibrant_core.trial import working_seeds
+
+TIME_AFTERWARDS = 0.15
+"""The share of a budget of time that is kept for a method's `afterwards`."""
 
 
 @dataclass(frozen=True)
@@ -31,9 +36,18 @@ class Outcome:
     settled: bool = False
     """The search had converged at least once when the budget ended it."""
     surveyed: Surveyed | None = None
+    rivals: list[Score] | None = None
+    """The points that fresh seeds may prefer to `best`. Left out, they are the leaders."""
+    repetitions: Floats | None = None
+    """A row for each run that confirmed `best`."""
     inference: dict[str, Any] | None = None
     details: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+
+    def runs_to_spare(self, evaluate: Evaluate) -> float:
+        """What the budget leaves for examining the answer. Time is reckoned in runs."""
+        ledger, timed_out = evaluate.ledger, self.stop_reason == "budget_time"
+        return min(ledger.left, TIME_AFTERWARDS * ledger.used if timed_out else math.inf)
 
 
 class Options(Section):
@@ -68,14 +82,34 @@ class Options(Section):
         return 150 * (problem.space.size + 1)
 
 
+@dataclass(frozen=True)
+class Confirmation:
+    """How a stochastic model's answer is measured on fresh seeds."""
+
+    final_runs: int = 30
+    share: float = 0.2
+    """The most of a budget that it may take."""
+    pooled: bool = False
+    """The answer comes from all the runs together: it has no rivals, and was never run itself."""
+
+
 class Search(Options):
     """A method that only finds a point. Confirmation and standard errors follow it."""
 
     standard_errors: bool = True
 
-    def pools_runs(self, problem: Problem) -> bool:
-        """Whether it answers from all its runs together, so that no lucky seed is behind it."""
-        return False
+    def begin(self, evaluate: Evaluate) -> None:
+        """Settle the search's seeds, and score the start."""
+        if evaluate.problem.stochastic:
+            evaluate.seeds = working_seeds(evaluate)
+        evaluate.one(evaluate.problem.start)
+
+    def confirmation(self, problem: Problem) -> Confirmation:
+        return Confirmation()
+
+    def runs_afterwards(self, problem: Problem) -> int:
+        """The runs to keep back for the method's `afterwards`."""
+        return 0
 
 
 OptionsT = TypeVar("OptionsT", bound=Options)
@@ -85,3 +119,5 @@ OptionsT = TypeVar("OptionsT", bound=Options)
 class Method(Generic[OptionsT]):
     options: type[OptionsT]
     search: Callable[[Problem, Evaluate, Generator, OptionsT], Outcome]
+    afterwards: Callable[[Outcome, Evaluate, Generator, OptionsT], Outcome] | None = None
+    """Examines a search's final answer."""

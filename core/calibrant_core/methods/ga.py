@@ -1,6 +1,7 @@
 """A genetic algorithm with truncation selection (Baqueiro)."""
 
 import math
+from dataclasses import replace
 from typing import Annotated
 
 import numpy as np
@@ -9,8 +10,9 @@ from pydantic import Field
 
 from calibrant_core.arrays import Floats
 from calibrant_core.evaluation import Evaluate
+from calibrant_core.inference.indicators import indicators
 from calibrant_core.ledger import Stop
-from calibrant_core.methods.base import Outcome, Search
+from calibrant_core.methods.base import Confirmation, Outcome, Search
 from calibrant_core.methods.hill_climb import beats
 from calibrant_core.methods.moves import hop
 from calibrant_core.problem import Problem
@@ -28,6 +30,11 @@ class Ga(Search):
     min_gain: Annotated[float, Field(ge=0)] = 1e-6
     truncation: Fraction = 0.4
     mutation: Annotated[float, Field(ge=0, le=1)] | None = None
+    repetitions: Annotated[Count, Field(ge=2, le=100_000)] = 100
+
+    def confirmation(self, problem: Problem) -> Confirmation:
+        asked_for = "repetitions" in self.model_fields_set
+        return Confirmation(self.repetitions, 0.5 if asked_for else Confirmation.share)
 
     def typical_points(self, problem: Problem) -> int:
         return self.population * min(self.generations, self.plateau + 20 * problem.space.size)
@@ -57,7 +64,15 @@ def ga(problem: Problem, evaluate: Evaluate, rng: Generator, options: Ga) -> Out
                 break
     except Stop as stop:
         reason = stop.reason
-    return Outcome(stop_reason=reason, settled=stalled >= 10, details={"generations": generations})
+    details = {"generations": generations, "best_generation": len(generations) - stalled}
+    return Outcome(stop_reason=reason, settled=stalled >= 10, details=details)
+
+
+def with_indicators(outcome: Outcome, evaluate: Evaluate, *_: object) -> Outcome:
+    assert outcome.best is not None
+    assert outcome.best.simulated is not None
+    rows = indicators(evaluate.problem.objective, outcome.best.simulated, outcome.repetitions)
+    return replace(outcome, details=outcome.details | {"indicators": rows})
 
 
 def _fittest(population: list[Score], count: int) -> list[Score]:

@@ -67,26 +67,37 @@ def hill_climb(problem: Problem, evaluate: Evaluate, rng: Generator, options: Hi
     peaks: list[Score] = []
     reason = "converged"
     try:
-        peaks.append(climb(problem.space, evaluate.one(problem.start), evaluate, rng, options))
+        peaks.append(Climb(problem.space, evaluate.one(problem.start), options).run(evaluate, rng))
         while restarts is None or len(peaks) <= restarts:
             start = min(evaluate(problem.space.sample(options.batch, rng)))
-            peaks.append(climb(problem.space, start, evaluate, rng, options))
+            peaks.append(Climb(problem.space, start, options).run(evaluate, rng))
     except Stop as stop:
         reason = stop.reason
     details = {"climbs": [{"parameters": peak.parameters, "loss": peak.loss} for peak in peaks]}
     return Outcome(stop_reason=reason, settled=bool(peaks), details=details)
 
 
-def climb(
-    space: Space, best: Score, evaluate: Evaluate, rng: Generator, options: HillClimb
-) -> Score:
-    step = StepSize(options, space.size)
-    while not step.exhausted:
-        challenger = min(evaluate(_around(space, best.x, step.size, options.batch, rng)))
-        improved = beats(challenger, best, options.min_gain)
-        best = challenger if improved else best
-        step.record(improved)
-    return best
+class Climb:
+    """One climb, which keeps its best point should the budget end it."""
+
+    def __init__(self, space: Space, start: Score, options: HillClimb):
+        self.best = start
+        self._space, self._options = space, options
+        self._step = StepSize(options, space.size)
+
+    @property
+    def settled(self) -> bool:
+        return self._step.exhausted
+
+    def run(self, evaluate: Evaluate, rng: Generator) -> Score:
+        step, options = self._step, self._options
+        while not step.exhausted:
+            xs = _around(self._space, self.best.x, step.size, options.batch, rng)
+            challenger = min(evaluate(xs))
+            improved = beats(challenger, self.best, options.min_gain)
+            self.best = challenger if improved else self.best
+            step.record(improved)
+        return self.best
 
 
 def beats(challenger: Score, holder: Score, min_gain: float) -> bool:
@@ -96,10 +107,14 @@ def beats(challenger: Score, holder: Score, min_gain: float) -> bool:
     return challenger.loss + min_gain * abs(challenger.loss) < holder.loss
 
 
-def _around(space: Space, x: Floats, radius: float, count: int, rng: Generator) -> Floats:
+def on_sphere(space: Space, x: Floats, radius: float, count: int, rng: Generator) -> Floats:
     directions = rng.normal(size=(count, space.size)) * ~space.categorical
     lengths = np.linalg.norm(directions, axis=1, keepdims=True)
-    xs = x + radius * directions / np.maximum(lengths, 1e-300)
+    return np.asarray(x + radius * directions / np.maximum(lengths, 1e-300))
+
+
+def _around(space: Space, x: Floats, radius: float, count: int, rng: Generator) -> Floats:
+    xs = on_sphere(space, x, radius, count, rng)
     if len(discrete := np.flatnonzero(~space.real)):
         hopping = rng.random(count) < (_HOP_CHANCE if space.real.any() else 1)
         chosen = np.arange(space.size) == rng.choice(discrete, count)[:, None]

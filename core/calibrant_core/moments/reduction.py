@@ -34,7 +34,8 @@ def reduction_of(targets: Targets) -> str | None:
     """What a worker must do to each run, as text."""
     if not targets.summaries:
         return None
-    paths = [s for s in targets.series if not s.spec.moments and (s.length > 1 or s.spec.index)]
+    plain = [s for s in targets.series if not s.spec.moments]
+    paths = [s for s in plain if s.length > 1 or s.spec.index or s.spec.aggregate]
     kept = sorted({name.casefold() for s in paths for name in (s.output, *s.spec.index)})
     return json.dumps([[asdict(summary) for summary in targets.summaries], kept], sort_keys=True)
 

@@ -40,7 +40,7 @@ class Archive:
         if pairs_from is not None:
             own[pairs_from + 1 :: 2] = own[pairs_from:-1:2]
         groups = list(map(evaluate.requests, problem.space.decode(xs), own))
-        served, self.stop = evaluate.ledger(groups)
+        served, self.stop = evaluate.simulate(groups)
         found = map(successful, served)
         values = [rows.mean(axis=0) if len(rows) == each else None for rows in found]
         needed = ~problem.objective.holdouts

@@ -10,10 +10,10 @@ from calibrant_core.evaluation import Evaluate
 from calibrant_core.ledger import Stop
 from calibrant_core.methods.auto.regression import regress
 from calibrant_core.methods.auto.restarts import descend_until_agreed
-from calibrant_core.methods.base import Outcome, Search
+from calibrant_core.methods.base import Confirmation, Outcome, Search
 from calibrant_core.methods.cma_es import CmaEs, cma_es
 from calibrant_core.methods.ga import Ga, ga
-from calibrant_core.methods.hill_climb import HillClimb, climb
+from calibrant_core.methods.hill_climb import Climb, HillClimb
 from calibrant_core.methods.least_squares import LeastSquares, settle
 from calibrant_core.problem import Problem
 from calibrant_core.schema import Count, Fraction
@@ -23,17 +23,27 @@ def _has_slopes(problem: Problem) -> bool:
     return problem.objective.sum_of_squares and not problem.space.categorical.any()
 
 
+def regresses(problem: Problem) -> bool:
+    return problem.stochastic and _has_slopes(problem)
+
+
 class Auto(Search):
     """The default. It needs no tuning and no start."""
 
     batch: Annotated[Count, Field(le=100_000)] = 1
     precision: Fraction = 0.04
 
-    def pools_runs(self, problem: Problem) -> bool:
-        return problem.stochastic and _has_slopes(problem)
+    def begin(self, evaluate: Evaluate) -> None:
+        if regresses(evaluate.problem):
+            evaluate.seeds = evaluate.seeds[: evaluate.problem.spec.replications or 1]
+        else:
+            super().begin(evaluate)
+
+    def confirmation(self, problem: Problem) -> Confirmation:
+        return Confirmation(20, 0.1, pooled=True) if regresses(problem) else Confirmation()
 
     def typical_runs(self, problem: Problem) -> int:
-        if self.pools_runs(problem):
+        if regresses(problem):
             return int(1.6 / self.precision**2) + 30 * problem.space.size
         return (
             25 * (problem.space.size + 2) if _has_slopes(problem) else super().typical_runs(problem)
@@ -84,5 +94,5 @@ def _evolve(problem: Problem, evaluate: Evaluate, rng: Generator, options: Auto)
         if problem.objective.sum_of_squares:
             settle(evaluate, best, rng, LeastSquares())
         else:
-            climb(problem.space, best, evaluate, rng, HillClimb(step=0.01, min_step=1e-6))
+            Climb(problem.space, best, HillClimb(step=0.01, min_step=1e-6)).run(evaluate, rng)
     return outcome

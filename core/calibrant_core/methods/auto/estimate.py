@@ -15,6 +15,7 @@ from calibrant_core.methods.auto.response import Response, features
 _SIGNAL = 0.55
 _FOR_MISFIT = 1.0
 _FOR_SLOPES = 10
+_ON_BOUND = 1e-9
 
 
 @dataclass(frozen=True)
@@ -64,8 +65,13 @@ class Estimate:
     @cached_property
     def _axes(self) -> tuple[Floats, Floats, Floats]:
         """The loss's curvature along each of its axes, the axes, and the noise that each sees."""
+        return self._axes_within(np.eye(len(self.x)))
+
+    def _axes_within(self, basis: Floats) -> tuple[Floats, Floats, Floats]:
         apparent = self.slopes @ self.slopes.T
-        sizes, ways = np.linalg.eigh(apparent - self.noise * self.response.slope_variance(self.at))
+        curvature = apparent - self.noise * self.response.slope_variance(self.at)
+        sizes, ways = np.linalg.eigh(basis.T @ curvature @ basis)
+        ways = basis @ ways
         seen = self.slopes.T @ ways
         seen /= np.linalg.norm(seen, axis=0) + 1e-300
         noises = np.maximum(((self.strays @ seen) ** 2).sum(axis=0), 0.1 * self._typical_noise)
@@ -83,7 +89,10 @@ class Estimate:
     @property
     def excess(self) -> float:
         """The loss that is expected to be lost through the error in `x`."""
-        sizes, ways, _ = self._axes
+        # A parameter that the misfit presses against a bound has no error.
+        inside = (self.x > _ON_BOUND) & (self.x < 1 - _ON_BOUND)
+        basis = np.linalg.qr(self.region.metric[:, inside])[0]
+        sizes, ways, _ = self._axes if inside.all() else self._axes_within(basis)
         unsure = np.diag(ways.T @ self.response.slope_variance(self.at) @ ways)
         from_slopes = (
             self.misfit * self._typical_noise * unsure / (sizes + self.noise * unsure + 1e-300)

@@ -1,5 +1,7 @@
 """A stochastic sum of squares: every run has its own point, and regression pools them all."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.random import Generator
 
@@ -17,15 +19,25 @@ _SCOUTS = 3
 _ROUND = 2
 _MOST_WALKS = 4
 
+Slack = Callable[[float], float]
+"""How much of a loss is not worth gaining."""
+
 
 def regress(
-    problem: Problem, evaluate: Evaluate, rng: Generator, batch: int, precision: float
+    problem: Problem,
+    evaluate: Evaluate,
+    rng: Generator,
+    batch: int,
+    precision: float,
+    slack: Slack = lambda loss: 1e-4 * loss,
+    nearby: bool = False,
 ) -> Outcome:
+    """With `nearby`, it tries no other start."""
     search = _Search(problem, evaluate, rng, batch)
     reason = "converged"
     try:
-        search.find_the_basin()
-        search.refine(precision)
+        search.trust_the_start() if nearby else search.find_the_basin()
+        search.refine(precision, slack)
     except Stop as stop:
         reason = stop.reason
     return search.outcome(reason)
@@ -61,6 +73,9 @@ class _Search:
         losses = [problem.objective.loss(row) for row in archive.values[first:]]
         return list(archive.xs[first:][np.argsort(losses, kind="stable")])
 
+    def trust_the_start(self) -> None:
+        self._walks.append(Walk(self._problem, self._archive, self._problem.start))
+
     def find_the_basin(self) -> None:
         """A walk that fits within the noise needs no rival. Otherwise two must agree."""
         starts = self._scout(_SCOUTS * (self._size + 3)) or [self._problem.start]
@@ -83,19 +98,19 @@ class _Search:
         best = self._walks[0]
         return best is not walk and bool(np.linalg.norm(best.region.z(walk.x)) < 2)
 
-    def refine(self, precision: float) -> None:
+    def refine(self, precision: float, slack: Slack) -> None:
         walk = self._walks[0]
         most = 4 * (self._size + 4) / precision**2 / self._archive.replications
-        while not self._precise(walk, precision):
+        while not self._precise(walk, precision, slack):
             if walk.runs > most:
                 raise Stop("max_iterations")
             self._advance(walk, walk.runs // 8)
 
-    def _precise(self, walk: Walk, precision: float) -> bool:
+    def _precise(self, walk: Walk, precision: float, slack: Slack) -> bool:
         if not (estimate := walk.estimate) or walk.calm < 3:
             return False
         noise = estimate.noise_that_matters * self._archive.replications
-        return estimate.excess <= max(precision**2 * noise, 1e-4 * estimate.loss)
+        return estimate.excess <= max(precision**2 * noise, slack(estimate.loss))
 
     def outcome(self, reason: str) -> Outcome:
         walk = min(self._walks, key=lambda each: each.loss, default=None)

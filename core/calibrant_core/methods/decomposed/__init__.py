@@ -1,0 +1,6 @@
+"""Volk-Makarewicz and Cleophas's calibration and validation of a model, agent by agent."""
+
+from calibrant_core.methods.decomposed.options import Decomposed
+from calibrant_core.methods.decomposed.procedure import decomposed
+
+__all__ = ["Decomposed", "decomposed"]

@@ -1,0 +1,64 @@
+"""One model with its own data: an agent alone, or the whole."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from calibrant_core.arrays import Floats
+from calibrant_core.confirmation import FINAL_STREAM
+from calibrant_core.evaluation import SEARCH_STREAM, Evaluate
+from calibrant_core.methods.decomposed.options import Decomposed
+from calibrant_core.problem import Problem
+from calibrant_core.runs import Request, Run, seeds, successful
+from calibrant_core.scores import Leaderboard
+from calibrant_core.space import Parameters
+from calibrant_core.trial import working_seeds
+
+_EXACT = 1e-10
+"""A sum of squares below this share of the data's own is only the search's error."""
+
+
+class DataSet:
+    """A `point` may hold the parameters of the whole. Each model gets its own."""
+
+    def __init__(self, problem: Problem, evaluate: Evaluate, options: Decomposed):
+        self.problem = problem
+        self.name = problem.model
+        self.comparison = options.comparison(problem)
+        self.floor = _EXACT * self.comparison.ssr_constant + 1e-200
+        replications = options.replications(problem) if problem.stochastic else 1
+        self._own = evaluate.using(problem, Leaderboard(), replications, SEARCH_STREAM)
+
+    def settle_seeds(self) -> None:
+        if self.problem.stochastic:
+            self._own.seeds = working_seeds(self._own)
+
+    @property
+    def seeds(self) -> list[int]:
+        return self._own.seeds
+
+    def own(self, point: Parameters) -> Parameters:
+        return {name: point[name] for name in self.problem.space.names}
+
+    def requests(self, point: Parameters, run_seeds: Sequence[int] = ()) -> list[Request]:
+        """On the common seeds, unless the model is stochastic and others are given."""
+        chosen = run_seeds if run_seeds and self.problem.stochastic else self.seeds
+        return self._own.requests(self.own(point), chosen)
+
+    def ssr_of(self, runs: Sequence[Run]) -> float:
+        values = successful(runs)
+        if len(values) < len(runs):
+            return math.inf
+        return self.problem.objective.loss(values.mean(axis=0))
+
+    def ssr(self, point: Parameters, evaluate: Evaluate) -> float:
+        return self.ssr_of(evaluate.runs(self.requests(point)))
+
+    def fresh(self, point: Parameters, count: int, evaluate: Evaluate) -> Floats:
+        """A row for each seed that no search has used. That of a failed run is not a number."""
+        runs = evaluate.runs(
+            self.requests(point, seeds(self.problem.spec.seed, FINAL_STREAM, count))
+        )
+        failed = np.full(len(self.problem.objective.observed), np.nan)
+        return np.array([failed if run.values is None else run.values for run in runs])

@@ -1,0 +1,120 @@
+"""The keys of `decomposed`, and what it needs of a job."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from calibrant_core.errors import InputError, counted
+from calibrant_core.methods.base import Options
+from calibrant_core.methods.decomposed.searches import Inner, anywhere, nearby
+from calibrant_core.methods.decomposed.validity import Comparison
+from calibrant_core.methods.searches import SEARCHES, chosen
+from calibrant_core.problem import Problem, about_component
+from calibrant_core.schema import Count, Fraction
+from calibrant_core.spec import MethodSpec
+
+
+class Decomposed(Options):
+    """For agents with data of their own, to learn whether they and their interaction are right."""
+
+    alpha: Fraction = 0.1
+    test: Literal["f", "bic"] = "f"
+    noncentrality: Annotated[float, Field(ge=0, le=1e4)] = 20
+    bic_margin: Annotated[float, Field(ge=0, le=1e4)] = 2
+    inner: MethodSpec | None = None
+    inner_runs: Count | None = None
+    climbs: Annotated[Count, Field(le=1000)] = 2
+    patience: Count = 2
+    tolerance: Annotated[float, Field(ge=0, lt=1)] = 0.01
+    random_starts: bool = False
+    answer: Literal["joint", "paper"] = "joint"
+    repetitions: Annotated[Count, Field(ge=2, le=100_000)] = 100
+    standard_errors: bool = True
+
+    @property
+    def _precision(self) -> float:
+        """That of the mean of the repetitions, by which a noisy fit will be tested."""
+        return float(self.repetitions**-0.5)
+
+    @property
+    def wide_fits(self) -> Inner:
+        return anywhere(self._precision)
+
+    @property
+    def first_fits(self) -> Inner:
+        return chosen(SEARCHES, self.inner, "method", "inner") if self.inner else self.wide_fits
+
+    def refits(self, problem: Problem) -> Inner:
+        if self.inner:
+            return self.first_fits
+        return nearby(problem.stochastic, self._precision, 1e-4, standardised=False)
+
+    def test_fits(self, stochastic: bool, joint: bool = False) -> Inner:
+        """For the tests beyond the paper, which a rough inner method would upset."""
+        return nearby(stochastic, self._precision, 1e-8, standardised=joint)
+
+    def most_joint_points(self, problem: Problem) -> int:
+        """A noisy fit of a wrong model may wander for ever."""
+        each = problem.spec.replications or 1
+        return int(1.5 * max(self.repetitions, 40 * each) * (problem.space.size + 2))
+
+    def comparison(self, problem: Problem) -> Comparison:
+        objective = problem.objective
+        sizes = int(objective.fitted.sum()), problem.space.size, objective.loss_of_a_constant
+        return Comparison(
+            *sizes, self.alpha, self.noncentrality, self.bic_margin, self.test == "bic"
+        )
+
+    def check(self, problem: Problem) -> None:
+        if not problem.components:
+            raise InputError(
+                "`decomposed` needs at least one component: an agent with its own `parameters`, "
+                "`model` and `targets`.",
+                field="components",
+            )
+        if not problem.objective.sum_of_squares:
+            raise InputError(
+                f"`decomposed` tests sums of squares, and `{problem.objective.loss_name}` is not "
+                "one. Give targets, with the loss squared, relative or poisson.",
+                field="loss",
+            )
+        for name, agent in problem.components.items():
+            with about_component(name):
+                self._check_data(agent, agent.space.size)
+            self.first_fits[1].check(agent)
+        # With every sd known, the whole needs no spare observations to estimate its errors from.
+        objective = problem.objective
+        known = objective.in_units_of_sd[objective.fitted].all()
+        self._check_data(problem, len(environment_of(problem)) if known else problem.space.size)
+
+    def _check_data(self, problem: Problem, parameters: int) -> None:
+        comparison, whole = self.comparison(problem), bool(problem.components)
+        trouble = None
+        if comparison.n <= parameters:
+            trouble = (
+                f"{'the whole model' if whole else 'this component'} has "
+                f"{counted(comparison.n, 'observation')} for {counted(parameters, 'parameter')}, "
+                "and its test needs more observations than that. Add data, or fix a parameter."
+            )
+            if whole and comparison.n > len(environment_of(problem)):
+                trouble += " With an `sd` for every target, only the environment's count."
+        elif comparison.n > comparison.k and not comparison.ssr_constant > 0:
+            trouble = "the observations are all equal, so no model can beat a constant. Add others."
+        elif problem.objective.benchmarks.any():
+            trouble = (
+                "`decomposed` takes no `role: constraint`. Fit that target, with a small `sd`."
+            )
+        if trouble:
+            raise InputError(trouble, field="targets")
+
+    def typical_runs(self, problem: Problem) -> int:
+        parts = problem.by_model.values()
+        first = sum(self.first_fits[1].typical_runs(each) for each in parts)
+        together = self.test_fits(problem.stochastic)[1]
+        again = self.refits(problem)[1].typical_runs(problem) * self.climbs * (self.patience + 1)
+        return first + again + together.typical_runs(problem) * (1 + len(parts))
+
+
+def environment_of(problem: Problem) -> list[str]:
+    owned = {name for agent in problem.components.values() for name in agent.space.names}
+    return [name for name in problem.space.names if name not in owned]

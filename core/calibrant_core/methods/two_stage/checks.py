@@ -1,0 +1,114 @@
+"""The paper's demands on an answer: near the minimum, robust, and sound in the long run."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+
+from calibrant_core.analyses import Analyses, LeftOutError
+from calibrant_core.documents import Document
+from calibrant_core.evaluation import Evaluate
+from calibrant_core.ledger import Stop
+from calibrant_core.methods.base import Outcome
+from calibrant_core.methods.ga import with_indicators
+from calibrant_core.methods.hill_climb import on_sphere
+from calibrant_core.methods.two_stage.long_run import long_run
+from calibrant_core.methods.two_stage.options import Robustness, TwoStage
+from calibrant_core.methods.two_stage.response import responses
+from calibrant_core.runs import seeds
+from calibrant_core.scores import Leaderboard, Score
+
+_TOLERANCE = 0.01
+
+
+def examine(outcome: Outcome, evaluate: Evaluate, rng: Generator, options: TwoStage) -> Outcome:
+    assert outcome.best is not None
+    best, problem, analyses = outcome.best, evaluate.problem, Analyses()
+    sample = outcome.details.get("sample", {})
+    own = evaluate.using(problem, Leaderboard(), 1, stream=0)  # a check never changes the answer
+    own.seeds = evaluate.seeds
+    count = options.response_seeds(problem)
+    more_seeds = [*evaluate.seeds, *seeds(problem.spec.seed, "slopes", count)][:count]
+
+    def add(name: str, check: Callable[[], Any]) -> None:
+        def within_budget() -> Any:
+            try:
+                return check()
+            except Stop:
+                raise LeftOutError("the budget left too few runs. Resume with more") from None
+
+        analyses.add(name, within_budget)
+
+    ledger = evaluate.ledger
+    with ledger.at_most(outcome.runs_to_spare(evaluate)):
+        if plan := options.long_run:
+            add("long_run", lambda: long_run(own, best, plan))
+        add("robustness", lambda: _robustness(own, best, sample, options.robustness, rng))
+        add("response", lambda: responses(own, best, options.response.step, more_seeds))
+    checks = {"long_run": None} | analyses.found | {"left_out": analyses.left_out}
+    checks["closeness"] = _closeness(outcome, sample)
+    warnings = [*outcome.warnings, *analyses.warnings, *_doubts(checks)]
+    outcome = replace(outcome, details=outcome.details | {"checks": checks}, warnings=warnings)
+    return with_indicators(outcome, evaluate)
+
+
+def _closeness(outcome: Outcome, sample: Document) -> Document | None:
+    """On the search's own seeds, as the interval is."""
+    assert outcome.best is not None
+    if not (interval := sample.get("de_haan")):
+        return None
+    loss = outcome.details.get("confirmation", {}).get("search_loss", outcome.best.loss)
+    where = (
+        "below" if loss < interval["lower"] else "above" if loss > interval["upper"] else "within"
+    )
+    return {"loss": loss, "position": where, "most_to_gain": max(loss - interval["lower"], 0)}
+
+
+def _robustness(
+    evaluate: Evaluate, best: Score, sample: Document, options: Robustness, rng: Generator
+) -> Document:
+    """The paper's |d(p) - d(p + δ)| ≤ ε, for moves of all parameters at once."""
+    space = evaluate.problem.space
+    xs = space.repair(on_sphere(space, best.x, options.step, options.moves, rng), best.x)
+    if not len(xs := xs[(xs != best.x).any(axis=1)]):
+        raise LeftOutError(f"a step of {options.step:g} changes no parameter")
+    centre, *moved = evaluate(np.vstack([best.x, xs]))
+    if not centre.ok:
+        raise LeftOutError("the best point fails on one of the search's seeds")
+    changes = np.sort([abs(score.loss - centre.loss) for score in moved])
+    tolerance = options.tolerance
+    if tolerance is None and sample.get("distribution"):
+        typical = {row["share"]: row["loss"] for row in sample["distribution"]["quantiles"]}[0.5]
+        tolerance = _TOLERANCE * (typical - centre.loss) if centre.loss < typical < np.inf else None
+    failed = sum(not score.ok for score in moved)
+    return {
+        "step": options.step,
+        "moves": len(moved),
+        "failed": failed,
+        "loss": centre.loss,
+        "median_change": changes[len(changes) // 2],
+        "max_change": changes[-1],
+        "tolerance": tolerance,
+        "robust": False
+        if failed
+        else None
+        if tolerance is None
+        else bool(changes[-1] <= tolerance),
+    }
+
+
+def _doubts(checks: Document) -> list[str]:
+    doubts = []
+    if (run := checks["long_run"]) and not run["stable"]:
+        doubts.append(
+            f"The answer is not stable in the long run: {' '.join(run['problems'][:3])} Narrow "
+            "the bounds, add a target, or raise `long_run.retries`."
+        )
+    if (moves := checks["robustness"]) and moves["robust"] is False:
+        what = f"changes the loss by up to {moves['max_change']:.3g}"
+        if moves["failed"]:
+            what = f"made the model fail {moves['failed']:,} times in {moves['moves']:,}"
+        doubts.append(f"The answer is not robust: a move of {moves['step']:g} of the box {what}.")
+    return doubts

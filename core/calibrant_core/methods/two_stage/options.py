@@ -1,0 +1,83 @@
+"""The keys of `two_stage`: those of `sample` and of `hill_climb`, and the checks'."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, field_validator
+
+from calibrant_core.errors import InputError, suggestion
+from calibrant_core.methods.hill_climb import HillClimb
+from calibrant_core.methods.sample import Sampling
+from calibrant_core.problem import Problem
+from calibrant_core.schema import Count, Positive, Section, Whole
+
+_FEWEST_SEEDS = 4
+_BUDGET_SHARE = 0.3
+
+
+class Robustness(Section):
+    step: Annotated[float, Field(gt=0, le=0.5)] = 0.01
+    moves: Annotated[Count, Field(le=100_000)] = 20
+    tolerance: Positive | None = None
+
+
+class Response(Section):
+    step: Annotated[float, Field(gt=0, le=0.25)] = 0.05
+
+
+class LongRun(Section):
+    parameters: dict[str, Any] = Field(default_factory=dict)
+    ranges: dict[str, list[float | None]] = Field(default_factory=dict)
+    replications: Annotated[Count, Field(le=10_000)] = 3
+    retries: Whole = 2
+
+    @field_validator("ranges")
+    @classmethod
+    def _low_and_high(cls, ranges: dict[str, list[float | None]]) -> Any:
+        for name, ends in ranges.items():
+            given = [end for end in ends if end is not None]
+            if len(ends) != 2 or not given or given != sorted(given):
+                raise ValueError(f"give `{name}` as [lowest, highest], with null for an open end.")
+        return ranges
+
+    def runs(self, problem: Problem) -> int:
+        return self.replications if problem.stochastic else 1
+
+
+class TwoStage(Sampling, HillClimb):
+    """For a large model with a fair start, when its structure is of interest as well as its fit."""
+
+    restarts: Whole | None = 0
+    start: Literal["given", "sampled"] | None = None
+    robustness: Robustness = Robustness()
+    response: Response = Response()
+    long_run: LongRun | None = None
+
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        for name in self.long_run.parameters if self.long_run else ():
+            if name not in problem.spec.parameters:
+                raise InputError(
+                    f"`{name}` is not a parameter. {suggestion(name, problem.spec.parameters)} "
+                    "A horizon needs to be one, as in years: {value: 10}.",
+                    field="method.long_run.parameters",
+                )
+
+    def typical_points(self, problem: Problem) -> int:
+        return self.first_points + super().typical_points(problem)
+
+    def response_seeds(self, problem: Problem) -> int:
+        """Enough to tell a response from noise."""
+        return max(self.replications(problem), _FEWEST_SEEDS) if problem.stochastic else 1
+
+    def runs_afterwards(self, problem: Problem) -> int:
+        """For as many of the checks as leave the search most of the budget."""
+        numbers = int((~problem.space.categorical).sum())
+        costs = (
+            self.long_run.runs(problem) if self.long_run else 0,
+            (self.robustness.moves + 1) * self.replications(problem),
+            (4 * numbers + 1) * self.response_seeds(problem),
+        )
+        runs, budget = 0, problem.spec.budget.runs
+        for cost in costs:
+            runs += cost * (budget is None or runs + cost <= _BUDGET_SHARE * budget)
+        return runs

@@ -1,0 +1,1 @@
+"""Points spread over the box, and what their losses say of the model."""

@@ -1,0 +1,54 @@
+"""The examples of the published procedures. Their full budgets are for the benchmarks."""
+
+import subprocess
+import sys
+
+import pytest
+
+from benchmarks.shipped import Example
+from calibrant_services.examples import copy_example
+
+NAMES = ["economy", "region", "airline"]
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_the_script_makes_the_targets_that_ship(name, tmp_path):
+    copy_example(name, tmp_path)
+    for path in tmp_path.glob("*.csv"):
+        path.unlink()
+    subprocess.run([sys.executable, "make_targets.py"], cwd=tmp_path, check=True)
+    made = {path.name: path.read_bytes() for path in tmp_path.glob("synthetic_*.csv")}
+    assert made == Example(name).files != {}
+    assert set(Example(name).truth) == set(Example(name).problem.space.names)
+
+
+def test_economy_fits_as_well_as_its_errors_allow():
+    economy = Example("economy")
+    result, _ = economy.solve(method=economy.job["method"] | {"points": 200}, budget={"runs": 3500})
+    assert result["best"]["loss"] < 79  # the 95% point of χ² for its 60 values
+    assert result["details"]["checks"]["long_run"]["stable"]
+
+
+def test_region_gives_its_targets_back_at_the_true_parameters_and_not_elsewhere():
+    region = Example("region")
+    assert region.loss(region.truth, [0]) < 0.01  # the percentages are rounded
+    typical = region.loss(region.truth, range(1, 11))
+    for change in ({"children": 6}, {"split_chance": 0.2}, {"job_growth": 0.03}):
+        assert region.loss(region.truth | change, range(1, 11)) > 1.5 * typical
+
+
+@pytest.mark.parametrize(("seen", "verdict"), [("all", "valid"), ("cheapest", "invalid_structure")])
+def test_airline_tells_the_right_interaction_from_a_plausible_one(seen, verdict):
+    airline = Example("airline")
+    known = {name: {"value": value} for name, value in airline.truth.items() if name[-1] in "234"}
+    parameters = airline.job["parameters"] | known | {"customers_see": {"value": seen}}
+    method = {
+        "name": "decomposed",
+        "repetitions": 20,
+        "climbs": 1,
+        "patience": 1,
+        "inner_runs": 200,
+    }
+    details = airline.solve(parameters=parameters, method=method)[0]["details"]
+    assert details["verdict"] == verdict
+    assert all(each["valid"] for each in [details["whole"], *details["components"].values()])
