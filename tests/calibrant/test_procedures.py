@@ -1,6 +1,7 @@
 """The published procedures through the commands, the store and real processes."""
 
 import csv
+import re
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ from tests.support.processes import run, run_json
 
 def test_components_are_checked_run_and_cached_each_under_its_own_model(tmp_path, monkeypatch):
     folder = with_components(tmp_path)
-    assert "level.csv" in run("check", folder.path).stdout
+    assert re.search(r"level +Observed(.|\n)* 7\.1 ", run("check", folder.path).stdout)
     first = run_json("run", folder.path, "--workers", 1, "--out", tmp_path / "out")
     assert first["details"]["verdict"] == "valid"
     assert first["best"]["parameters"] == pytest.approx({"a": 1.17, "b": 2}, abs=0.02)
@@ -107,4 +108,4 @@ def test_the_front_is_written_and_shown(tmp_path):
     assert len(rows) > 20
     for row in rows:
         gap = float(row["a"]) + 2 * float(row["b"]) - 9
-        assert float(row["loss_middle"]) == pytest.approx(100 * gap**2)
+        assert float(row["loss.middle"]) == pytest.approx(100 * gap**2)
