@@ -118,10 +118,10 @@ def report(series: Series, result: Document) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--method", help="in place of the example's `ga`")
+    parser.add_argument("--method", default="auto")
     arguments = parser.parse_args()
     series, first = read(arguments.folder)
-    asked = job(series, first) | ({"method": arguments.method} if arguments.method else {})
+    asked = job(series, first) | {"method": {"name": arguments.method, "standard_errors": False}}
     with (
         tempfile.TemporaryDirectory() as home,
         patch.dict("os.environ", CALIBRANT_HOME=home),

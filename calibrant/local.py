@@ -51,7 +51,7 @@ def analyse(
 ) -> dict[str, Any]:
     """The analyses of the method `sample`, on the runs of any job on this machine.
 
-    `job` is a result, or its id.
+    `job` is a result, its id, or the name of the latest job that succeeded.
     """
     job_id = job if isinstance(job, str) else job["id"]
     with local_service() as service:

@@ -7,7 +7,7 @@ from calibrant.display.parts import Document, number, percent, rough, shortened,
 from calibrant_core.errors import counted
 
 _VERDICTS = {
-    "valid": ("Valid: no test found fault with the agents or with the whole.", "bold green"),
+    "valid": ("Valid: the agents and the whole pass their tests.", "bold green"),
     "invalid_agent": ("Invalid agent: see the warnings.", "bold red"),
     "invalid_structure": ("Invalid structure: see the warnings.", "bold red"),
     None: ("No verdict: see the warnings.", "bold yellow"),
@@ -47,7 +47,7 @@ def front(result: Document) -> RenderableType | None:
     ]
     rows.append(["the total loss", *(rough(group["at_best"], 4) for group in groups.values())])
     note = f"The Pareto front has {counted(len(details['front']), 'point')}, in --out's front.csv."
-    if not any(each["conflict"] for each in details["conflicts"]):
+    if all(each["conflict"] is False for each in details["conflicts"]):
         note += " It shows no conflict between the groups."
     return Group(table(["Best for", *groups], rows), Text(note))
 
@@ -77,10 +77,16 @@ def components(result: Document) -> RenderableType | None:
     ]
     lines = [
         Text(
-            f"{title}: χ² = {t[key]:.4g} on {t['dof']} degrees of freedom, p = {t['p_value']:.2g}."
+            f"{title}: χ² = {t[key]:.4g}{_allowance(t)} on {t['dof']} degrees of freedom, "
+            f"p = {t['p_value']:.2g}."
         )
         for title, t, key in named
         if t
     ]
     head: list[RenderableType] = [table(headings, rows, words=2), Text(note, "dim")] if rows else []
     return Group(*head, *lines, Text(*_VERDICTS[details["verdict"]]))
+
+
+def _allowance(test: Document) -> str:
+    error = test.get("simulation_se")
+    return f", less {2 * error:.2g} for noise," if error else ""

@@ -76,12 +76,13 @@ class JobService:
         return views.runs_csv(job, map(views.run_view, self.store.runs.each(job_id)))
 
     def analyse(self, job_id: str, **options: object) -> Document:
-        """An option that is None is the job's own, or the default."""
+        """Takes a job's name too. An option that is None is the job's own, or the default."""
         given = {key: value for key, value in options.items() if value is not None}
         if isinstance(index := given.get("tail_index"), str):  # as a flag or a query gives it
             with suppress(ValueError):
                 given["tail_index"] = float(index)
-        return analysis_of(self.store.jobs.get(job_id, whole=True), self.store, given)
+        job = self.store.jobs.get(self.store.jobs.latest_fit(job_id) or job_id, whole=True)
+        return analysis_of(job, self.store, given)
 
     def cancel(self, job_id: str) -> Document:
         self.store.jobs.cancel(job_id)

@@ -21,7 +21,7 @@ def test_components_are_checked_run_and_cached_each_under_its_own_model(tmp_path
     assert {row["model"] for row in runs} == {"main", "level", "slope"}
     shown = run("result", first["id"]).stdout
     assert "level (BIC)" in shown
-    assert "Valid: no test found fault" in shown
+    assert "Valid: the agents and the whole pass" in shown
 
     # An agent's data are no part of any model, and its code is part of every one.
     folder.write("level.csv", "y\n1.30\n2.20\n3.60\n4.50\n5.90\n7.10\n")
@@ -82,7 +82,7 @@ def test_the_runs_of_a_search_are_analysed_with_a_caution(tmp_path):
     assert not found["independent"]
     assert (found["de_haan"]["significance"], found["de_haan"]["tail_index"]) == (0.2, 3)
     assert found["de_haan"]["upper"] <= result["best"]["loss"]
-    shown = run("analyse", result["id"])
+    shown = run("analyse", result["name"])
     assert "not drawn independently" in " ".join((shown.stdout + shown.stderr).split())
     assert "Cubic R²" in shown.stdout
     assert len(folder.executed()) == executed

@@ -141,6 +141,40 @@ def test_a_stochastic_whole_gets_a_verdict_and_intervals():
         assert found["se"] == pytest.approx(exact[name]["se"], rel=0.3)
 
 
+def test_a_search_that_is_cut_short_does_not_count_against_the_model():
+    assert verdict(market, inner_runs=3, inner="hill_climb") == "valid"
+
+
+def test_models_that_draw_the_same_random_numbers_are_still_independent_data_sets():
+    t, rng = np.arange(12.0), np.random.default_rng(0)
+    designs = [np.column_stack([t**0, t, curve * t**2 / 10]) for curve in (0, 1)]
+
+    def model(design):
+        def simulate(p, seed):
+            theta = [p["a"], p["b"], p.get("e", 0)]
+            return {"y": np.random.default_rng(seed).normal(design @ theta, 0.1)}
+
+        return simulate
+
+    agent, whole = (
+        [{"values": {"y": rng.normal(design @ [1, 0.5, 0.7], 0.2)}, "sd": 0.2}]
+        for design in designs
+    )
+    result, _ = solve(
+        model(designs[1]),
+        parameters={name: {"min": -2, "max": 3} for name in "abe"},
+        components={
+            "line": {"parameters": ["a", "b"], "model": model(designs[0]), "targets": agent}
+        },
+        targets=whole,
+        method={"name": "decomposed", "climbs": 1},
+    )
+    stacked = np.vstack(designs)
+    exact = 0.2 * np.sqrt(np.diag(np.linalg.inv(stacked.T @ stacked)))
+    found = [each["se"] for each in result["inference"]["parameters"].values()]
+    assert found == pytest.approx(exact, rel=0.15)
+
+
 def test_agents_and_climbs_share_their_batches():
     _, seen = solve(market, **job(climbs=3))
     models = [{request.model for request in batch.requests} for batch in seen.batches]

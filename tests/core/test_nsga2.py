@@ -126,3 +126,34 @@ def test_a_noisy_front_is_measured_on_fresh_seeds():
     assert not {seed for _, seed in runs} & {seed for _, seed in seen.asked[:500]}
     mean = np.mean([model(*run)["high"] for run in runs])
     assert point["losses"]["high"] == pytest.approx(((mean - 0.8) / 0.05) ** 2)
+
+
+@pytest.mark.parametrize("loss", ["squared", "absolute"])
+def test_wide_bounds_do_not_hide_a_conflict(loss):
+    targets = [
+        {"values": {name: y}, "group": name, "sd": 0.05} for name, y in (("u", 0.2), ("v", 0.8))
+    ]
+    job = {"parameters": {"x": {"min": -100, "max": 100}}, "targets": targets, "loss": loss}
+    result, _ = solve(lambda p, seed: dict.fromkeys("uv", p["x"]), method="nsga2", **job)
+    assert conflicts(result) == [["u", "v"]]
+
+
+@pytest.mark.parametrize(("runs", "verdicts"), [(100, {None, False}), (600, {False})])
+def test_a_front_that_is_still_rough_shows_no_false_conflict(runs, verdicts):
+    parameters = {name: {"min": -5, "max": 5} for name in "abcdef"}
+    targets = [
+        {"values": dict.fromkeys(own, 1), "group": own, "sd": 0.05} for own in ("abc", "def")
+    ]
+    job = {"parameters": parameters, "targets": targets, "budget": {"runs": runs}}
+    for seed in range(4):
+        result, _ = solve(lambda p, _: p, method="nsga2", seed=seed, **job)
+        assert result["details"]["conflicts"][0]["conflict"] in verdicts
+
+
+def test_the_models_noise_is_no_conflict():
+    def model(p, seed):
+        draw = random.Random(seed)
+        return {"low": draw.gauss(p["a"], 1), "high": draw.gauss(p["a"] + 0.6, 1), "other": p["b"]}
+
+    for seed in range(3):
+        assert conflicts(three_groups(model, budget={"runs": 3000}, seed=seed)[0]) == []

@@ -240,3 +240,8 @@ def test_failed_points_rank_last_and_stay_out_of_the_regressions():
 def test_bad_options_are_refused(options, message):
     with pytest.raises(InputError, match=message):
         problem(minimize="y", method={"name": "sample"} | options)
+
+
+def test_screening_finds_parameters_that_act_only_together():
+    _, found, _ = sampled(lambda p: (p["x2"] - 0.5) * (p["x5"] - 0.5), box(8), points=200)
+    assert {row["parameter"] for row in found["screening"][:2] if row["matters"]} == {"x2", "x5"}

@@ -135,6 +135,8 @@ def test_misspelt_names_in_the_long_run_are_refused_before_the_search():
     method = {"name": "two_stage", "long_run": {"parameters": {"yeras": 3}}}
     with pytest.raises(InputError, match=r"`yeras` is not a parameter.*years"):
         problem(parameters=HORIZON, minimize="y", method=method)
+    with pytest.raises(InputError, match="`x` is being fitted"):
+        two_stage(grows, {"y": 1}, HORIZON, long_run={"parameters": {"x": 0}})
     with pytest.raises(InputError, match=r"no numbers called `stok`.*stock"):
         two_stage(grows, {"y": 1}, HORIZON, long_run={"ranges": {"stok": [0, 1]}})
 

@@ -12,7 +12,8 @@ from calibrant_core.arrays import Floats
 from calibrant_core.documents import Document
 from calibrant_core.problem import Problem
 from calibrant_core.sampling.distribution import de_haan, distribution
-from calibrant_core.sampling.influence import correlations, influence, meta_model, screening
+from calibrant_core.sampling.influence import correlations, influence, meta_model
+from calibrant_core.sampling.screening import screening
 from calibrant_core.sampling.terms import Term
 from calibrant_core.schema import Fraction, Section
 

@@ -1,6 +1,7 @@
 """One model with its own data: an agent alone, or the whole."""
 
 import math
+import zlib
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,7 +11,7 @@ from calibrant_core.confirmation import FINAL_STREAM
 from calibrant_core.evaluation import SEARCH_STREAM, Evaluate
 from calibrant_core.methods.decomposed.options import Decomposed
 from calibrant_core.problem import Problem
-from calibrant_core.runs import Request, Run, seeds, successful
+from calibrant_core.runs import MAIN_MODEL, Request, Run, seeds, successful
 from calibrant_core.scores import Leaderboard
 from calibrant_core.space import Parameters
 from calibrant_core.trial import working_seeds
@@ -43,7 +44,11 @@ class DataSet:
 
     def requests(self, point: Parameters, run_seeds: Sequence[int] = ()) -> list[Request]:
         """On the common seeds, unless the model is stochastic and others are given."""
-        chosen = run_seeds if run_seeds and self.problem.stochastic else self.seeds
+        chosen = self.seeds
+        if run_seeds and self.problem.stochastic:
+            # The data sets are independent, and on one seed their models' noise might not be.
+            shift = 0 if self.name == MAIN_MODEL else zlib.crc32(self.name.encode())
+            chosen = [1 + (seed - 1 + shift) % (2**31 - 1) for seed in run_seeds]
         return self._own.requests(self.own(point), chosen)
 
     def ssr_of(self, runs: Sequence[Run]) -> float:

@@ -44,7 +44,7 @@ def decomposed(
         try:
             procedure.take("agents", procedure.fit_agents)
             procedure.take("environment", procedure.fit_environment)
-            if procedure.evidence.agents_valid:
+            if not procedure.evidence.invalid_agents:
                 procedure.take("joint", procedure.fit_jointly)
                 procedure.take("climbs", procedure.climb)
         except Stop as stop:
@@ -88,14 +88,16 @@ class _Procedure:
     def _score(self, point: Parameters, loss: float = math.inf) -> Score:
         return Score(self._problem.space.encode(point), point, loss)
 
-    def _fit_each(self, starts: dict[str, Parameters], inner: Inner | None) -> dict[str, Fit]:
+    def _fit_each(
+        self, starts: dict[str, Parameters], inner: Inner | None, most_runs: int | None = None
+    ) -> dict[str, Fit]:
         """Each of these data sets by itself, side by side."""
 
         def alone(data: DataSet, evaluate: Evaluate, rng: Generator) -> Fit:
             start = data.own(starts[data.name])
             problem, options = freeing(data.problem, start, start), self._options
             if inner:
-                return fit(problem, start, inner, evaluate, rng, options.inner_runs)
+                return fit(problem, start, inner, evaluate, rng, most_runs)
             most = _RUNS_TO_FIT_ALONE * (len(start) + 2) if problem.stochastic else None
             return fit(problem, start, options.test_fits(problem.stochastic), evaluate, rng, most)
 
@@ -110,7 +112,16 @@ class _Procedure:
         self._record(self._point)
         problems = self._problem.components
         starts = {name: each.space.decode(each.start[None])[0] for name, each in problems.items()}
-        for name, found in self._fit_each(starts, self._options.first_fits).items():
+        options = self._options
+        self._note_agents(self._fit_each(starts, options.first_fits, options.inner_runs))
+        if options.inner or options.inner_runs:  # a rough search must not count against an agent
+            doubted = {name: self.evidence.alone[name][0] for name in self.evidence.invalid_agents}
+            for name in doubted:
+                del self.evidence.alone[name]
+            self._note_agents(self._fit_each(doubted, options.wide_fits))
+
+    def _note_agents(self, fits: dict[str, Fit]) -> None:
+        for name, found in fits.items():
             ssr = self._agents[name].ssr(found.finished().point, self._evaluate)
             self.evidence.alone[name] = (found.point, ssr)
 
@@ -212,8 +223,10 @@ class _Procedure:
         with suppress(Stop):
             if self._joint:
                 joint = self._joint[1].point
-                if self._options.answer == "joint" and self._keeps_agents_valid(joint):
-                    point, evidence.answer = joint, "joint"
+                if self._keeps_agents_valid(joint):
+                    evidence.joint_ssr = self._whole.ssr(joint, evaluate)
+                    if self._options.answer == "joint":
+                        point, evidence.answer = joint, "joint"
                 if evidence.paper:
                     rivals = [self._separate[0], evidence.paper[0]]
                     self._separate[0] = min(rivals, key=lambda p: self._whole.ssr(p, evaluate))

@@ -35,7 +35,13 @@ class Measured:
         """n ln(SSR joint / SSR separate). With n - k for n it also holds for few observations."""
         alone, together = self.ssrs(separate, joint)
         n, k = self.data.comparison.n, self.data.comparison.k
-        return (n - k * adjusted) * math.log(together / alone) if n > k else together - alone
+        if n <= k:
+            return together - alone
+        strain = (n - k * adjusted) * math.log(together / alone)
+        # Residuals that are by chance far smaller than a stated sd must not sharpen the test.
+        objective = self.data.problem.objective
+        stated = objective.in_units_of_sd[objective.fitted].all()
+        return min(strain, together - alone) if adjusted and stated else strain
 
     @property
     def means(self) -> tuple[Floats, Floats]:

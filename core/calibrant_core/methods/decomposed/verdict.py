@@ -1,5 +1,6 @@
 """What the steps have found so far, as a verdict, details and warnings."""
 
+import math
 from dataclasses import dataclass, field
 
 from calibrant_core.documents import Document
@@ -24,6 +25,8 @@ class Evidence:
     climbs: list[Document] = field(default_factory=list)
     paper: Fitted | None = None
     joint: Document | None = None
+    joint_ssr: float = math.inf
+    """The whole's at the joint fit, if step 4 could have reached that."""
     sd: dict[str, Document] = field(default_factory=dict)
     answer: str = "paper"
     runs: dict[str, int] = field(default_factory=dict)
@@ -35,8 +38,8 @@ class Evidence:
         return {n: self.agents[n].comparison.judged(ssr) for n, (_, ssr) in self.alone.items()}
 
     @property
-    def agents_valid(self) -> bool:
-        return all(each["valid"] for each in self._judged.values())
+    def invalid_agents(self) -> list[str]:
+        return [name for name, test in self._judged.items() if not test["valid"]]
 
     @property
     def _paper_test(self) -> Document | None:
@@ -48,7 +51,7 @@ class Evidence:
 
     @property
     def verdict(self) -> str | None:
-        if not self.agents_valid:
+        if self.invalid_agents:
             return "invalid_agent"
         return "invalid_structure" if self.reasons else "valid" if self.joint else None
 
@@ -59,7 +62,7 @@ class Evidence:
             for name, test in self._judged.items()
             if not test["valid"]
         ]
-        if (test := self._paper_test) and not test["valid"]:
+        if (test := self._paper_test) and min(test["ssr"], self.joint_ssr) > test["ssr_bound"]:
             reasons.append(f"The whole fits no better than a constant does ({_figures(test)}).")
         if self.joint and not self.joint["passed"]:
             reasons.append(

@@ -20,7 +20,7 @@ from calibrant_core.space import Space
 
 Chance = Annotated[float, Field(ge=0, le=1)]
 Spread = Annotated[float, Field(ge=0, le=1000)]
-_FRONT_SHARE, _FRONT_SEEDS = 0.15, 10
+_FRONT_SHARE, _FRONT_SEEDS, _POINTS_TO_FINISH = 0.3, 10, 40
 _SETTLED_GENERATIONS = 5
 _MATINGS = 10
 
@@ -47,9 +47,11 @@ class Nsga2(Search):
         return max(self.replications(problem), _FRONT_SEEDS)
 
     def runs_afterwards(self, problem: Problem) -> int:
-        if not problem.stochastic or len(Groups(problem.objective).cells) < 2:
+        if (groups := len(Groups(problem.objective).cells)) < 2:
             return 0
-        runs = (self.population_for(problem) + 1) * self.front_seeds(problem)
+        searches = groups * (groups + 1) // 2 + 1
+        runs = searches * _POINTS_TO_FINISH * (problem.space.size + 1) * self.replications(problem)
+        runs += problem.stochastic * (self.population_for(problem) + 1) * self.front_seeds(problem)
         return int(min(runs, _FRONT_SHARE * (problem.spec.budget.runs or np.inf)))
 
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from calibrant_core.arrays import Floats, Mask
 from calibrant_core.objective import Objective
+from calibrant_core.targets import Series
 
 UNGROUPED = "ungrouped"
 
@@ -15,8 +16,11 @@ class Groups:
         for series, part in objective.parts:
             if objective.fitted[part].any():
                 none = np.zeros(len(objective.fitted), bool)
-                name = series.spec.group or UNGROUPED
-                self.cells.setdefault(name, none)[part] = objective.fitted[part]
+                self.cells.setdefault(self.of(series), none)[part] = objective.fitted[part]
+
+    @staticmethod
+    def of(series: Series) -> str:
+        return series.spec.group or UNGROUPED
 
     def losses(self, simulated: Floats | None) -> Floats:
         """All infinite if any is."""

@@ -57,7 +57,7 @@ def examine(outcome: Outcome, evaluate: Evaluate, rng: Generator, options: TwoSt
 def _closeness(outcome: Outcome, sample: Document) -> Document | None:
     """On the search's own seeds, as the interval is."""
     assert outcome.best is not None
-    if not (interval := sample.get("de_haan")):
+    if not (outcome.details.get("climbs") and (interval := sample.get("de_haan"))):
         return None
     loss = outcome.details.get("confirmation", {}).get("search_loss", outcome.best.loss)
     where = (

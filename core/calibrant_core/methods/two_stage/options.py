@@ -61,6 +61,12 @@ class TwoStage(Sampling, HillClimb):
                     "A horizon needs to be one, as in years: {value: 10}.",
                     field="method.long_run.parameters",
                 )
+            if name in problem.space.names:
+                raise InputError(
+                    f"`{name}` is being fitted, so the long run would not be the answer's. Give "
+                    "only fixed parameters here.",
+                    field="method.long_run.parameters",
+                )
 
     def typical_points(self, problem: Problem) -> int:
         return self.first_points + super().typical_points(problem)
