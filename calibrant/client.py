@@ -138,6 +138,14 @@ class Client:
         with self._stream("GET", _path(job, "/runs"), params={"format": "csv"}) as response:
             yield from response.iter_text()
 
+    def run(self, run_id: str) -> Document:
+        """One run, with its job's `spec` and the digests of its bundles."""
+        return self._call("GET", "/runs" + _path(run_id).removeprefix("/jobs"))
+
+    def bundle(self, digest: str) -> bytes:
+        with self._stream("GET", "/bundles" + _path(digest).removeprefix("/jobs")) as response:
+            return response.read()
+
     def analyse(
         self, job: JobId, significance: float | None = None, tail_index: str | float | None = None
     ) -> Document:

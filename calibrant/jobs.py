@@ -8,7 +8,7 @@ from typing import Any
 from calibrant.functions import pickled
 from calibrant_core.documents import plain_document
 from calibrant_core.errors import InputError
-from calibrant_core.spec import PICKLED_FUNCTION
+from calibrant_core.model_spec import PICKLED_FUNCTION
 from calibrant_services.earlier_job import essentials
 from calibrant_services.job_folder import gather, open_job
 from calibrant_services.submission import Submission

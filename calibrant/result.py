@@ -29,3 +29,18 @@ class Result(_Fields):
         from calibrant.display import as_text, result_display
 
         return as_text(result_display(self))
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
+
+    def _repr_html_(self) -> str:
+        from calibrant.display import result_display
+        from calibrant.display.html import as_html
+
+        return as_html(result_display(self))
+
+    def to_frame(self, table: str = "fit") -> Any:
+        """A pandas data frame: of `fit`, `parameters`, `history`, `predictions` or `front`."""
+        from calibrant.frames import frame_of
+
+        return frame_of(self, table)

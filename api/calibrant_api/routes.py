@@ -79,6 +79,18 @@ def has_bundle(sha256: Digest, service: Service) -> Response:
     return Response()
 
 
+@router.get("/bundles/{sha256}", response_class=Response)
+def download_bundle(sha256: Digest, service: Service) -> Response:
+    """A stored bundle, such as a run's `model_bundle`."""
+    return Response(service.bundle(sha256), media_type="application/octet-stream")
+
+
+@router.get("/runs/{id}")
+def one_run(id: str, service: Service) -> JSONResponse:
+    """A run, with its job's spec and bundles. A job's id stands for its first failed run."""
+    return JSONResponse(service.run(id))
+
+
 @router.get("/jobs")
 def list_jobs(
     service: Service,

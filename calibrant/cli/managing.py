@@ -180,4 +180,29 @@ def resume(
             run_in_foreground(keeper, job_id, as_json, out, workers)
 
 
-COMMANDS = (submit, jobs, status, watch, result, analyse, cancel, resume)
+@click.command()
+@click.argument("run_id", metavar="RUN")
+@click.option("--into", type=click.Path(path_type=Path), metavar="DIR", help="The folder to keep.")
+@click.option("--no-timeout", is_flag=True, help="Let it go on past the model's timeout.")
+@options.as_json
+def rerun(run_id: str, into: Path | None, no_timeout: bool, as_json: bool) -> None:
+    """Repeat one run on this machine, and keep its folder.
+
+    RUN is a run's id, as in runs.csv, or a job's id for its first failed run.
+    """
+    from calibrant.cli.output import say, show
+    from calibrant.display import rerun_display
+    from calibrant_services.rerun import new_folder
+    from calibrant_services.rerun import rerun as again
+
+    with _keeper() as keeper:
+        run = keeper.run(run_id)
+        folder = new_folder(run["id"], into)
+        say(f"Repeating run {run['id']} in {folder}")
+        found = again(run, keeper.bundle, folder, timed=not no_timeout)
+    show(found, as_json, rerun_display)
+    if found["error"]:
+        raise SystemExit(1)
+
+
+COMMANDS = (submit, jobs, status, watch, result, analyse, cancel, resume, rerun)

@@ -11,10 +11,10 @@ import click
 from rich.console import Console, RenderableType
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
-from calibrant.display import Document, number, result_display, runs_line
+from calibrant.display import Document, number, rerun_hint, result_display, runs_line
 from calibrant.result import Result
 from calibrant_core.errors import InputError
-from calibrant_services.views import fit_csv, front_csv, predictions_csv
+from calibrant_services.views import csv_lines, fit_rows, front_rows, prediction_rows
 
 _LOG_SECONDS = 10
 
@@ -97,16 +97,20 @@ def conclude(
         texts = {
             "result.json": [_json(result)],
             "runs.csv": runs_csv(result["id"]),
-            "fit.csv": fit_csv(result),
+            "fit.csv": csv_lines(fit_rows(result)),
         }
         if "predictions" in result["details"]:
-            texts["predictions.csv"] = predictions_csv(result)
+            texts["predictions.csv"] = csv_lines(prediction_rows(result))
         if "front" in result["details"]:
-            texts["front.csv"] = front_csv(result)
+            texts["front.csv"] = csv_lines(front_rows(result))
         with _writing_to(out):
             for name, pieces in texts.items():
                 with (out / name).open("w", encoding="utf-8", newline="") as file:
                     file.writelines(pieces)
+    if result["error"] and (hint := rerun_hint(result)):
+        result = result | {
+            "error": result["error"] | {"message": f"{result['error']['message']}\n{hint}"}
+        }
     Result(result).raise_if_failed()
     if result["status"] != "succeeded":
         sys.exit(1)

@@ -69,6 +69,11 @@ def _fit(result: Document) -> RenderableType | None:
     return shortened(["Target", "Observed", "Simulated"], rows, where) if rows else None
 
 
+def rerun_hint(result: Document) -> Text | None:
+    hint = f"To repeat the first failed run and keep its folder: calibrant rerun {result['id']}"
+    return Text(hint) if result["runs"]["failed"] else None
+
+
 def result_display(result: Document) -> RenderableType:
     return paragraphs(
         [
@@ -84,6 +89,7 @@ def result_display(result: Document) -> RenderableType:
             _best(result),
             trust(result),
             warnings(result),
+            rerun_hint(result),
         ]
     )
 
@@ -130,6 +136,9 @@ def check_display(check: Document) -> RenderableType:
         _trial_table(title, part["targets"])
         for title, part in [("Target", check), *check["components"].items()]
     ]
+    read = dict.fromkeys(
+        f"Read {each['file']}: {'; '.join(each['how'])}." for each in check["read"]
+    )
     point = listing(f"{name} = {number(value)}" for name, value in trial["parameters"].items())
     summary = (
         f"Model files: {listing(check['files'])}.\n"
@@ -141,8 +150,32 @@ def check_display(check: Document) -> RenderableType:
     return paragraphs(
         [
             Text.assemble((check["name"], "bold"), (" is ready to run.", "green")),
+            Text("\n".join(read)) if read else None,
             *tables,
             Text(summary),
             warnings(check),
+        ]
+    )
+
+
+def rerun_display(run: Document) -> RenderableType:
+    def outcome(each: Document) -> str:
+        return "failed" if each["error"] else f"succeeded, with loss {number(each['loss'])}"
+
+    point = listing(f"{name} = {value}" for name, value in run["parameters"].items())
+    same = all(run[key] == run["before"][key] for key in ("status", "loss"))
+    before = "as it did before" if same else f"where before it {outcome(run['before'])}"
+    heading = f"Run {run['id']} {outcome(run)}, {before}.\nAt {point}, seed {run['seed']}."
+    rows = [
+        [name, f"{len(values):,}", listing((number(value) or "NaN" for value in values), most=6)]
+        for name, values in run["outputs"].items()
+    ]
+    error = run["error"] and f"{run['error']['message']}\n{run['error']['detail']}".strip()
+    return paragraphs(
+        [
+            Text(heading),
+            shortened(["Output", "Values", ""], rows, words=3) if rows else None,
+            Text(error, "red") if error else None,
+            Text(f"Its folder is kept: {run['folder']}", overflow="ignore", no_wrap=True),
         ]
     )

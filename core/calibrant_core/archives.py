@@ -103,7 +103,7 @@ def _members(data: bytes) -> Iterator[tuple[str, int, int, IO[bytes]]]:
 
 def extract(data: bytes, folder: Path) -> None:
     """Write out a bundle that `pack` made."""
-    folder.mkdir()
+    folder.mkdir(exist_ok=True)
     for name, size, mode, content in _members(data):
         path = folder / name
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -1,14 +1,17 @@
 """Finds, in a run's outputs, the simulated value for each observed one."""
 
+from collections import Counter
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from calibrant_core.arrays import Floats, Ints
+from calibrant_core.arrays import Floats, Ints, Mask
 from calibrant_core.errors import counted, listing, suggestion
-from calibrant_core.keys import Key, describe, key_part
+from calibrant_core.keys import Key, KeyPart, describe, key_part, spelled
+from calibrant_core.matching import DoubtfulOutputError, chosen_by, translation
 from calibrant_core.outputs import Column, Outputs
+from calibrant_core.periods import DoubtfulKeyError
 from calibrant_core.runs import FailureKind, UnusableOutputError
 from calibrant_core.targets import Series, Targets
 
@@ -49,23 +52,30 @@ class Join:
     def _make_plan(self, outputs: Outputs) -> _Plan:
         positions, counts, divisors = [], [], []
         rows_by_index: dict[tuple[int, ...], _Rows] = {}
-        index_positions = [np.empty(0, np.intp)]
+        read: dict[int, Column] = {}
         for series in self._targets.series:
             table = find_table(outputs, series.output, series.spec.table, series.spec.index)
             column = _numeric_column(table, series)
-            if series.spec.index:
-                index = [_index_column(table, name, series, column) for name in series.spec.index]
-                if (shared := tuple(map(id, index))) not in rows_by_index:
-                    rows_by_index[shared] = _rows_by_key(outputs, index)
-                    numeric = (c for c in index if not c.words)
-                    index_positions += [c.offset + np.arange(c.length) for c in numeric]
-                rows, each = _joined_rows(series, rows_by_index[shared])
+            index = [_index_column(table, name, series, column) for name in series.spec.index]
+            if (shared := tuple(map(id, index))) not in rows_by_index:
+                rows_by_index[shared] = _rows_by_key(_key_columns(outputs, index))
+                read |= dict(zip(shared, index, strict=True))
+            by_key, kept = rows_by_index[shared], None
+            if series.spec.aggregate or by_key.further:
+                kept = _kept_rows(outputs, table, series, column, read)
+            if not index:
+                rows, each = _rows_in_order(series, column, kept)
             else:
-                rows, each = _rows_in_order(series, column)
+                if kept is not None or not all(key in by_key.first for key in series.keys):
+                    by_key = _rows_by_key(
+                        _as_the_data_spell(_key_columns(outputs, index), series), kept
+                    )
+                rows, each = _joined_rows(series, by_key)
             positions.append(column.offset + rows)
             counts.append(each)
             divisors.append(each if series.spec.aggregate == "mean" else np.ones(len(each)))
-        watched = np.concatenate(index_positions)
+        numeric = (c.offset + np.arange(c.length) for c in read.values() if not c.words)
+        watched = np.concatenate([np.empty(0, np.intp), *numeric])
         sizes = np.concatenate([watched[:0], *counts])
         return _Plan(
             outputs.header,
@@ -83,14 +93,6 @@ def _wrong_form(message: str) -> UnusableOutputError:
 
 def _wrong_rows(message: str) -> UnusableOutputError:
     return UnusableOutputError(FailureKind.ROWS, message)
-
-
-def spelled(name: str, table: dict[str, Column]) -> str | None:
-    """`name` as the table spells it, whatever the letter case."""
-    if name in table:
-        return name
-    matches = [column for column in table if column.casefold() == name.casefold()]
-    return matches[0] if len(matches) == 1 else None
 
 
 def find_table(
@@ -124,10 +126,47 @@ def _numeric_column(table: dict[str, Column], series: Series) -> Column:
     return column
 
 
-def _rows_in_order(series: Series, column: Column) -> tuple[Ints, Ints]:
+def _kept_rows(
+    outputs: Outputs,
+    table: dict[str, Column],
+    series: Series,
+    values: Column,
+    read: dict[int, Column],
+) -> Mask | None:
+    """Where the model has several rows for an observation, `where` chooses among them too."""
+    kept = None
+    for name, condition in series.spec.where.items():
+        column = table.get(spelled(name, table) or "")
+        if column and column.length == values.length and not spelled(name, series.spec.index):
+            read[id(column)] = column
+            (keys,) = _key_columns(outputs, [column])
+            try:
+                wanted, absent = chosen_by(condition, dict.fromkeys(keys))
+            except DoubtfulKeyError as error:
+                raise _unclear_dates(name, error) from None
+            if absent:
+                raise _wrong_rows(
+                    f"`where` keeps {name} {absent[0]}, and the model's output has no such row. "
+                    f"It has: {listing(dict.fromkeys(keys), most=6)}."
+                )
+            kept = np.array([key in wanted for key in keys]) & (True if kept is None else kept)
+    return kept
+
+
+def _unclear_dates(name: str, error: DoubtfulKeyError) -> UnusableOutputError:
+    return _wrong_form(
+        f"The model's `{name}` has {error.part}, which could be one of several dates. "
+        "Return dates as in 2020-12-31."
+    )
+
+
+def _rows_in_order(series: Series, column: Column, kept: Mask | None) -> tuple[Ints, Ints]:
     """The model's rows, and how many of them make each observation."""
     if series.spec.aggregate and series.length == 1 and column.length:
-        return np.arange(column.length), np.array([column.length])
+        rows = np.arange(column.length) if kept is None else np.flatnonzero(kept)
+        if not len(rows):
+            raise _wrong_rows(f"`where` leaves no row of the model's `{series.output}`.")
+        return rows, np.array([len(rows)])
     if column.length != series.length:
         raise _wrong_rows(
             f"{series.source} has {counted(series.length, 'value')} of `{series.output}`, but the "
@@ -156,11 +195,34 @@ class _Rows(NamedTuple):
     further: dict[Key, list[int]]
 
 
-def _rows_by_key(outputs: Outputs, index: list[Column]) -> _Rows:
+def _key_columns(outputs: Outputs, index: list[Column]) -> list[list[KeyPart]]:
     cells = (c.words if c.words is not None else outputs.values(c).tolist() for c in index)
+    return [list(map(key_part, column)) for column in cells]
+
+
+def _as_the_data_spell(columns: list[list[KeyPart]], series: Series) -> list[list[KeyPart]]:
+    respelled = []
+    for at, (name, column) in enumerate(zip(series.spec.index, columns, strict=True)):
+        observed = [key[at] for key in series.keys]
+        try:
+            ours = translation(dict.fromkeys(observed), dict.fromkeys(column), series.spec.dates)
+        except DoubtfulOutputError as error:
+            raise _unclear_dates(name, error) from None
+        except DoubtfulKeyError as error:
+            place = series.place(int(series.rows[observed.index(error.part)]), name)
+            raise _wrong_form(f"{series.source}, {place}: {error}") from None
+        counts = Counter(ours.values())
+        for theirs, own in ours.items():
+            if counts[own] == 1 and own != theirs:
+                series.spellings.setdefault((name, own), theirs)
+        respelled.append([ours.get(part, part) for part in column])
+    return respelled
+
+
+def _rows_by_key(columns: list[list[KeyPart]], kept: Mask | None = None) -> _Rows:
     rows = _Rows({}, {})
-    for row, key in enumerate(zip(*(map(key_part, column) for column in cells), strict=True)):
-        if rows.first.setdefault(key, row) != row:
+    for row, key in enumerate(zip(*columns, strict=True)):
+        if (kept is None or kept[row]) and rows.first.setdefault(key, row) != row:
             rows.further.setdefault(key, []).append(row)
     return rows
 
@@ -192,5 +254,8 @@ def _gap(index: list[str], key: Key, rows: dict[Key, int]) -> str:
         if key[0] < min(numbers):
             edge = f"starts at {index[0]} {min(numbers)}. Start the model earlier"
             return f"but the model's output {edge}, or keep rows with `where`."
+    if numbers and isinstance(key[0], str):
+        ends = f"{{from: {min(numbers)}, to: {max(numbers)}}}"
+        return f"but the model's {index[0]} is a number. Give `where: {{{index[0]}: {ends}}}`."
     has = listing(("/".join(map(str, row)) for row in rows), most=6)
     return f"but the model's output does not. It has: {has}. Return it, or keep rows with `where`."

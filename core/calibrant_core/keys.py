@@ -3,11 +3,12 @@
 import math
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 KeyPart = int | float | str
 Key = tuple[KeyPart, ...]
-NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?", re.ASCII)
+NUMBER = re.compile(r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?", re.ASCII)
+_UNSEEN = dict.fromkeys(map(ord, "\ufeff\u200b\xad"))
 
 
 def key_part(value: object) -> KeyPart:
@@ -26,6 +27,22 @@ def key_part(value: object) -> KeyPart:
     if not value.is_integer():
         value = round(value, 12) if abs(value) < 1e-3 else float(f"{value:.12g}")
     return int(value) if value.is_integer() else value
+
+
+def folded(name: str) -> str:
+    """A name without what people do not keep the same: letter case, and the kind of space."""
+    plain = unicodedata.normalize("NFC", name).casefold().replace("_", " ")
+    return " ".join(plain.translate(_UNSEEN).split())
+
+
+def spelled(name: str, names: Collection[str]) -> str | None:
+    """`name` as it stands among `names`, if it can only be one of them."""
+    if name in names:
+        return name
+    for form in (str.casefold, folded):
+        if matches := [each for each in names if form(each) == form(name)]:
+            return matches[0] if len(matches) == 1 else None
+    return None
 
 
 def describe(index: Sequence[str], key: Key) -> str:

@@ -1,5 +1,6 @@
 """What a method is asked to solve."""
 
+import re
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -43,7 +44,18 @@ class Problem:
                 f"`{self.spec.method.name}` does not use the `components` or their targets. "
                 "Only `method: decomposed` does."
             )
-        return notes
+        return notes + [note for each in self.by_model.values() for note in _near_misses(each.spec)]
+
+
+def _near_misses(spec: JobSpec) -> list[str]:
+    """Braces that name no parameter are left alone, so a misspelt one would go unnoticed."""
+    known = [*spec.parameters, "seed"]
+    found = re.findall(r"\{(\w+)\}", " ".join(spec.model.command or ()))
+    return [
+        f"{{{word}}} in the command is not a parameter, and is passed as it stands. {advice}"
+        for word in dict.fromkeys(found)
+        if word not in known and (advice := suggestion(word, known)).startswith("Did")
+    ]
 
 
 def load_problem(spec: JobSpec, read: ReadFile) -> Problem:

@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from typing import Any, Protocol
 
@@ -17,7 +17,8 @@ _canonical = json.JSONEncoder(sort_keys=True, separators=(",", ":"), allow_nan=F
 
 
 class FailureKind(StrEnum):
-    LOAD = "load"  # the model cannot be imported
+    INSTALL = "install"  # its requirements cannot be installed
+    LOAD = "load"  # it cannot be imported, built or started
     FORM = "form"  # its outputs lack a name, or are of a type that cannot be stored
     ROWS = "rows"  # its outputs lack rows, perhaps only at this point
     NOT_FINITE = "not_finite"
@@ -35,12 +36,18 @@ class Failure:
     """The traceback, or else the tail of what the model printed."""
     missing: str | None = None
     """A file or module that the model looked for in vain."""
+    exit_code: int | None = None
+    """Of its process, if that ended. A signal's number is negative."""
 
 
 class UnusableOutputError(Exception):
     def __init__(self, kind: FailureKind, message: str):
         super().__init__(message)
         self.failure = Failure(kind, message)
+
+    def showing(self, detail: str) -> "UnusableOutputError":
+        self.failure = replace(self.failure, detail=detail.replace("\0", ""))
+        return self
 
 
 class Reader(Protocol):

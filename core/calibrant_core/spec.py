@@ -1,52 +1,18 @@
 """The job file's sections."""
 
-import re
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 from calibrant_core import limits
+from calibrant_core.model_spec import ModelSpec
 from calibrant_core.schema import Count, Duration, Names, Section, Whole
+from calibrant_core.tables.layout import Layout
 
 LossName = Literal["squared", "absolute", "max", "relative", "poisson"]
 Role = Literal["fit", "holdout", "constraint"]
 POOL_NAME = r"^[A-Za-z0-9_.-]{1,64}$"
-PICKLED_FUNCTION = "calibrant-function.pickle"
 ENVIRONMENT = "environment"
-
-
-def is_pickled(entry: str) -> bool:
-    """The main model's file has the plain name, and a component's has a number before it."""
-    return bool(re.fullmatch(rf"(\d+-)?{re.escape(PICKLED_FUNCTION)}", entry))
-
-
-class ModelSpec(Section):
-    python: str
-    timeout: Duration | None = None
-    stochastic: bool | None = None
-    files: Names | None = None
-
-    @model_validator(mode="before")
-    @classmethod
-    def _python_only(cls, given: Any) -> Any:
-        if isinstance(given, dict) and "command" in given:
-            raise ValueError(
-                "this release runs Python models only. Call your program from a Python "
-                "function, and name that: `python: model.py:simulate`."
-            )
-        return {"python": given} if isinstance(given, str) else given
-
-    @field_validator("python")
-    @classmethod
-    def _file_and_function(cls, entry: str) -> str:
-        entry = entry.strip().replace("\\", "/").removeprefix("./")
-        if not is_pickled(entry) and not re.fullmatch(r".+\.py:[\w.]+", entry):
-            raise ValueError(f"name a file and a function, as in model.py:simulate, not {entry!r}.")
-        return entry
-
-    @property
-    def file(self) -> str:
-        return self.python.rpartition(":")[0] or self.python
 
 
 class ParameterSpec(Section):
@@ -115,7 +81,7 @@ class ParameterSpec(Section):
             raise ValueError("an integer needs whole numbers for min, max and start.")
 
 
-class TargetSpec(Section):
+class TargetSpec(Layout):
     file: str | None = None
     values: Annotated[dict[str, Any], Field(min_length=1)] | None = None
     index: Names = Field(default_factory=list)
@@ -129,13 +95,35 @@ class TargetSpec(Section):
     aggregate: Literal["sum", "mean"] | None = None
     group: Annotated[str, Field(min_length=1, max_length=200)] | None = None
     table: str | None = None
-    encoding: str | None = None
-    decimal: Literal[".", ","] | None = None
     moments: Annotated[Names, Field(min_length=1)] | None = None
     by: Names = Field(default_factory=list)
     burn_in: Whole | None = None
     cluster: str | None = None
     strata: str | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _index_may_rename(cls, given: Any) -> Any:
+        if isinstance(given, dict) and isinstance(index := given.get("index"), dict):
+            rename = given.get("rename", {})
+            rename = index | rename if isinstance(rename, dict) else rename
+            where = given.get("where", {})
+            if isinstance(where, dict):  # it may go by either name
+                where = {str(index.get(name, name)): each for name, each in where.items()}
+            return given | {"index": list(index.values()), "rename": rename, "where": where}
+        return given
+
+    @field_validator("where")
+    @classmethod
+    def _ranges_have_ends(cls, where: dict[str, Any]) -> Any:
+        for name, ends in where.items():
+            if isinstance(ends, dict) and not (
+                ends.keys() <= {"from", "to"}
+                and ends
+                and all(isinstance(end, str | int | float) for end in ends.values())
+            ):
+                raise ValueError(f"give `{name}` a value, a list, or {{from: 2000, to: 2010}}.")
+        return where
 
     @field_validator("columns", mode="before")
     @classmethod
@@ -271,6 +259,12 @@ class JobSpec(Section):
     def _has_something_to_estimate(self) -> Self:
         if (self.by or self.sample) and not self.estimates:
             raise ValueError('`by` and `sample` apply to `estimates`. Add some: ["mean(income)"].')
+        return self
+
+    @model_validator(mode="after")
+    def _seed_is_not_hidden(self) -> Self:
+        if "seed" in self.parameters and any(model.command for model in self.models.values()):
+            raise ValueError("{seed} is a command's random seed. Give the parameter another name.")
         return self
 
     @model_validator(mode="after")

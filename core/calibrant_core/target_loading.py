@@ -7,14 +7,15 @@ import numpy as np
 from pydantic import ConfigDict
 
 from calibrant_core import limits
-from calibrant_core.arrays import Floats, Ints
+from calibrant_core.arrays import Floats, Ints, Mask
 from calibrant_core.errors import InputError, counted, suggestion
 from calibrant_core.keys import Key, describe
 from calibrant_core.moments.observed import MicroData, read_micro_data
 from calibrant_core.moments.summary import Summary
 from calibrant_core.schema import Section, Whole, validated
 from calibrant_core.spec import JobSpec, TargetSpec
-from calibrant_core.tables import Table, inline_table, read_table
+from calibrant_core.tables import Table, Wanted, inline_table, read_table
+from calibrant_core.tables.reshaping import reshaped
 from calibrant_core.targets import ESTIMATES, Series, Targets
 
 ReadFile = Callable[[str], bytes]
@@ -24,13 +25,14 @@ def load_targets(spec: JobSpec, read: ReadFile) -> Targets:
     targets = Targets([], [])
     for at, target in enumerate(spec.targets):
         before = len(targets.series)
-        for table in _tables(target, f"targets[{at}].values", read):
-            if target.moments:
-                _add_moments(targets, target, _summary(spec, target, at), table)
+        summary = _summary(spec, target, at) if target.moments else None
+        for table in _tables(target, summary, f"targets[{at}].values", read):
+            if summary:
+                _add_moments(targets, target, summary, table)
             else:
                 _add_series(targets, target, table.where(target.where))
-            count = sum(len(series.observed) for series in targets.series)
-            limits.TARGET_VALUES.check(count, "the number of target values")
+            if target.file:
+                targets.readings.append({"file": target.file, "how": table.how})
         _check_named_outputs(target, targets.series[before:], f"targets[{at}]")
     if spec.estimates:
         targets.summaries.append(_estimates(spec))
@@ -98,14 +100,27 @@ def _add_moments(targets: Targets, target: TargetSpec, summary: Summary, table: 
     targets.summaries.append(summary)
 
 
-def _tables(target: TargetSpec, source: str, read: ReadFile) -> list[Table]:
+def _wanted(target: TargetSpec, summary: Summary | None) -> Wanted:
+    conditions = [c if isinstance(c, list) else [c] for c in target.where.values()]
+    words = [word for each in conditions for word in each if isinstance(word, str)]
+    others = [*target.where, *_spread_columns(target)]
+    if summary:
+        return Wanted(target.by, summary.measured, [*others, *summary.moments], words)
+    return Wanted(target.index, list(target.columns or ()), others, words)
+
+
+def _tables(
+    target: TargetSpec, summary: Summary | None, source: str, read: ReadFile
+) -> list[Table]:
+    wanted = _wanted(target, summary)
     if target.file is not None:
-        return [read_table(read(target.file), target.file, target.encoding, target.decimal)]
+        return [read_table(read(target.file), target.file, target, wanted)]
     assert target.values is not None
     if target.index or target.columns or target.moments or target.where or _spread_columns(target):
-        return [inline_table(target.values, source)]
+        return [reshaped(replace(inline_table(target.values, source), layout=target), wanted)]
     # Outputs that share no index need not be equally long.
-    return [inline_table({name: value}, source) for name, value in target.values.items()]
+    single = (inline_table({name: value}, source) for name, value in target.values.items())
+    return [replace(table, layout=target) for table in single]
 
 
 def _spread_columns(target: TargetSpec) -> list[str]:
@@ -128,50 +143,53 @@ def _check_named_outputs(target: TargetSpec, series: list[Series], field: str) -
 def _add_series(
     targets: Targets, target: TargetSpec, table: Table, micro: MicroData | None = None
 ) -> None:
-    keys = _index_keys(target, table)
-    columns = target.columns
-    if columns is None:
-        taken = set(map(table.find, (*target.index, *target.where, *_spread_columns(target))))
-        columns = {name: name for name in table.columns if name not in taken}
-    if not columns:
-        raise InputError("no column is left to compare. Add one.", source=table.source)
-    for column, output in columns.items():
-        try:
-            observed = table.numbers(column)
-        except InputError as error:
-            if target.file and not target.columns:
-                error.problem += " If the column is no target, list the targets under `columns`."
-            raise
+    observations = _observations(target, table, sum(len(each.observed) for each in targets.series))
+    keys = _index_keys(target, table, np.any([~np.isnan(o) for _, _, o in observations], axis=0))
+    for column, output, observed in observations:
         rows = np.flatnonzero(~np.isnan(observed))
         if skipped := len(table) - len(rows):
             targets.notes.append(
                 f"{table.source}: skipped {counted(skipped, 'missing observation')} of {column}."
             )
         if len(rows):
+            kept = [keys[row] for row in rows] if keys and skipped else keys
+            about = (target, table.source, output, kept, rows, len(table), observed[rows])
             weights, sd = _weights(target, table, output, rows)
-            kept = [keys[row] for row in rows] if keys else []
-            targets.series.append(
-                Series(
-                    target,
-                    table.source,
-                    output,
-                    kept,
-                    rows,
-                    len(table),
-                    observed[rows],
-                    weights,
-                    sd,
-                    micro,
-                )
-            )
+            place = replace(table, columns=dict.fromkeys(table.columns, ())).place
+            targets.series.append(Series(*about, weights, sd, micro, place))
 
 
-def _index_keys(target: TargetSpec, table: Table) -> list[Key]:
+def _observations(target: TargetSpec, table: Table, before: int) -> list[tuple[str, str, Floats]]:
+    """Each column that is compared, with its output's name and its numbers."""
+    columns = target.columns
+    if columns is None:
+        taken = set(map(table.find, (*target.index, *target.where, *_spread_columns(target))))
+        columns = {name: name for name in table.columns if name not in taken}
+    if not columns:
+        raise InputError("no column is left to compare. Add one.", source=table.source)
+    found = []
+    for column, output in columns.items():
+        try:
+            found.append((column, output, observed := table.numbers(column)))
+        except InputError as error:
+            if target.file and not target.columns:
+                error.problem += " If the column is no target, list the targets under `columns`."
+            raise
+        before += int((~np.isnan(observed)).sum())
+        limits.TARGET_VALUES.check(before, "the number of target values")
+    return found
+
+
+def _index_keys(target: TargetSpec, table: Table, observed: Mask) -> list[Key]:
     keys = list(zip(*(table.keys(name) for name in target.index), strict=True))
     first_rows: dict[Key, int] = {}
     for row, key in enumerate(keys):
+        if not observed[row]:
+            continue
         if "" in key:
-            raise table.refusal(row, target.index[key.index("")], "the index is empty. Fill it in.")
+            name = target.index[key.index("")]
+            problem = f"the index is empty. Fill it in, or repeat the one above: `fill: [{name}]`."
+            raise table.refusal(row, name, problem)
         if (first := first_rows.setdefault(key, row)) != row:
             raise InputError(
                 f"{describe(target.index, key)} is on {table.row_word}s {table.lines[first]} and "

@@ -14,9 +14,13 @@ _MARKS = (
 )
 
 
+def marked_encoding(data: bytes) -> str | None:
+    return next((name for mark, name in _MARKS if data.startswith(mark)), None)
+
+
 def decode(data: bytes, source: str, advice: str, encoding: str | None = None) -> str:
     """Decode by the file's own mark, else by `encoding`, else as UTF-8. Never guesses."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding or "utf-8")
+    encoding = marked_encoding(data) or encoding or "utf-8"
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:

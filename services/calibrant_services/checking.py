@@ -108,6 +108,7 @@ def check(job: CheckedJob) -> Document:
             "name": job.spec.name,
             "method": job.spec.method.name,
             "targets": [] if job.spec.minimize else whole.targets(),
+            "read": [r for p in problem.by_model.values() for r in p.objective.targets.readings],
             "files": list(job.model_files),
             "trial": whole.summary() | {"seconds": seconds},
             "components": {

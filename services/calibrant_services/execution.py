@@ -24,6 +24,23 @@ class HaltedError(Exception):
     """The job was told to stop."""
 
 
+def model_refs(problem: Problem, bundle: str) -> dict[str, ModelRef]:
+    """For one attempt. All of a job's models share its files and its environment."""
+    shared = limits.OUTPUT_BYTES.value, secrets.token_hex(8)
+    own_environment = problem.spec.model.requirements
+    return {
+        name: ModelRef(
+            bundle,
+            each.spec.model.entry,
+            each.spec.model.timeout,
+            *shared,
+            each.reduction,
+            own_environment,
+        )
+        for name, each in problem.by_model.items()
+    }
+
+
 class Execution:
     def __init__(
         self, dispatcher: Dispatcher, problem: Problem, bundle: str, halt: threading.Event
@@ -31,12 +48,8 @@ class Execution:
         self._dispatcher = dispatcher
         self._spec = spec = problem.spec
         self._halt = halt
-        limit, attempt = limits.OUTPUT_BYTES.value, secrets.token_hex(8)
-        self._lines = {}
-        for name, each in problem.by_model.items():
-            entry, timeout = each.spec.model.python, each.spec.model.timeout
-            model = ModelRef(bundle, entry, timeout, limit, attempt, each.reduction)
-            self._lines[name] = Line(model, spec.pool)
+        models = model_refs(problem, bundle)
+        self._lines = {name: Line(model, spec.pool) for name, model in models.items()}
 
     def key_prefixes(self, cache_id: str) -> dict[str, bytes]:
         """For each model. The cache's fingerprint names only the main one's function."""
@@ -112,6 +125,8 @@ class Execution:
         self.check_halt()
 
     def run_of(self, request: Request, result: Result) -> Run:
+        if result.failure and result.failure.kind == FailureKind.INSTALL:  # no fault of the point
+            raise JobFailedError(f"{result.failure.message}\n\n{result.failure.detail}".strip())
         if result.failure:
             return Run(failure=self._explained(result.failure))
         return read_run(request, result.outputs)
@@ -119,12 +134,15 @@ class Execution:
     def _explained(self, failure: Failure) -> Failure:
         """Say why a file that is in the job's folder was not there for the model."""
         name = (failure.missing or "").removeprefix("./")
+        if failure.exit_code:  # a command says it in words of its own
+            name = next((file for file in self._spec.data_files if file in failure.detail), "")
         if name in self._spec.data_files:
             advice = (
                 f"{name} is a target file, and those are left out of the model's files. List it "
                 f'under `model.files`, as in files: ["*.py", {name}].'
             )
-            return replace(failure, kind=FailureKind.LOAD, message=f"{failure.message}. {advice}")
+            kind = failure.kind if failure.exit_code else FailureKind.LOAD
+            return replace(failure, kind=kind, message=f"{failure.message.rstrip('.')}. {advice}")
         imported = name.endswith(".py") and self._spec.model.files is None
         if not name or name.startswith("/") or imported:
             return failure

@@ -10,7 +10,7 @@ from calibrant_core.archives import File
 from calibrant_core.documents import Document, parse_json, read_document
 from calibrant_core.errors import InputError, suggestion
 from calibrant_core.schema import validated
-from calibrant_core.spec import JobSpec, is_pickled
+from calibrant_core.spec import JobSpec
 from calibrant_services.earlier_job import essentials
 from calibrant_services.model_files import (
     components_of,
@@ -56,7 +56,7 @@ def gather(
         files = {name: File(data) for name, data in (functions or {}).items()}
         files |= _data_files(document, folder, root)
         spec = _spec_for_files(document)
-        packed = all(is_pickled(model.python) for model in spec.models.values())
+        packed = all(model.is_pickled for model in spec.models.values())
         paths = {} if packed and not globs_of(spec) else dict(_walk(root, spec))
         names = model_file_names(
             spec, {*paths, *files}, lambda n: _read(paths[n]) if n in paths else b""
@@ -102,13 +102,13 @@ def _settle_model_folder(document: Document, spec: JobSpec, folder: Path) -> Pat
     owners = [document, *components_of(document).values()]
     root = folder
     for owner, (field, model) in zip(owners, spec.models.items(), strict=True):
-        if is_pickled(model.python):
+        if model.python is None or model.is_pickled:
             continue
-        path = _existing(folder, model.file)
+        path = _existing(folder, file := model.needed_files[0])
         if owner is document and not path.is_relative_to(folder):
             root = path.parent
         if not path.is_relative_to(root):
-            problem = f"{model.file} lies outside the main model's folder, {root}. Move it in."
+            problem = f"{file} lies outside the main model's folder, {root}. Move it in."
             raise InputError(problem, field=field)
         entry = f"{path.relative_to(root).as_posix()}:{model.python.rpartition(':')[2]}"
         given = owner["model"]

@@ -8,7 +8,8 @@ from contextlib import suppress
 
 from calibrant_core.documents import Document, read_document
 from calibrant_core.errors import InputError, suggestion
-from calibrant_core.spec import JobSpec, is_pickled
+from calibrant_core.model_spec import REQUIREMENTS
+from calibrant_core.spec import JobSpec
 
 OUT_FILES = ("result.json", "runs.csv", "fit.csv", "predictions.csv", "front.csv", "report.html")
 _NOT_CODE = (".md", ".markdown", ".ipynb")
@@ -29,16 +30,25 @@ def is_environment(entries: Collection[str]) -> bool:
 def model_file_names(spec: JobSpec, names: Collection[str], read: Read) -> list[str]:
     """One set for all the job's models, since the whole usually imports its components."""
     for field, model in spec.models.items():
-        if model.file not in names:
-            advice = suggestion(
-                model.file, [n for n in names if n.endswith(".py")] or ["none found"]
-            )
-            problem = f"there is no file {model.file} in the job's folder. {advice}"
-            raise InputError(problem, field=field)
-    chosen = {model.file for model in spec.models.values()}
+        for file in model.needed_files:
+            if file not in names:
+                alike = [n for n in names if n.endswith(posixpath.splitext(file)[1])]
+                advice = suggestion(file, alike or ["none found"])
+                raise InputError(
+                    f"there is no file {file} in the job's folder. {advice}", field=field
+                )
+    models = spec.models.values()
+    chosen = {file for model in models for file in model.needed_files}
+    written = {file for model in models for file in model.written_files}
+    if not all(model.is_pickled for model in models):
+        words = (
+            word for model in models for word in (*(model.command or ()), *(model.build or ()))
+        )
+        named = {*map(posixpath.normpath, words), *[REQUIREMENTS] * spec.model.requirements}
+        chosen |= named.intersection(names) - written
     if globs_of(spec):
         clutter, targets = _clutter_and_targets(names, read)
-        left_out = clutter | targets | set(spec.data_files)
+        left_out = clutter | targets | written | set(spec.data_files)
         if _takes_the_folder(spec):
             chosen |= {n for n in names if n not in left_out and not n.lower().endswith(_NOT_CODE)}
         chosen |= {name for glob in _listed(spec) for name in _matches(glob, names, clutter)}
@@ -50,7 +60,7 @@ def _listed(spec: JobSpec) -> list[str]:
 
 
 def _takes_the_folder(spec: JobSpec) -> bool:
-    in_files = any(not is_pickled(model.python) for model in spec.models.values())
+    in_files = any(not model.is_pickled for model in spec.models.values())
     return spec.model.files is None and in_files
 
 

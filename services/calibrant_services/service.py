@@ -1,11 +1,12 @@
 """What users can do with jobs. The REST API and the local commands both come here."""
 
+import re
 import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 
 from calibrant_core.documents import Document
-from calibrant_core.errors import ConflictError
+from calibrant_core.errors import ConflictError, NotFoundError
 from calibrant_services import views
 from calibrant_services.store import Store
 from calibrant_services.store.jobs import ACTIVE
@@ -74,6 +75,27 @@ class JobService:
     def runs_csv(self, job_id: str) -> Iterator[str]:
         job = self.store.jobs.get(job_id, whole=True)
         return views.runs_csv(job, map(views.run_view, self.store.runs.each(job_id)))
+
+    def run(self, run_id: str) -> Document:
+        """With all that repeating it takes. A job's id stands for its first failed run."""
+        job_id, numbered, number = run_id.partition("-")
+        job = self.store.jobs.get(job_id, whole=True)
+        if not numbered:
+            rows = self.store.runs.page(job["id"], 0, 1, failed=True)
+        elif re.fullmatch(r"[1-9][0-9]{0,15}", number):
+            rows = self.store.runs.page(job["id"], int(number) - 1, 1)
+        else:
+            rows = []
+        if not rows or (numbered and rows[0]["number"] != int(number)):
+            raise NotFoundError(
+                f"Job {job_id} has no {f'run {number[:20]}' if numbered else 'failed run'}. "
+                f"A run's id is as in {job_id}-1, and --out's runs.csv lists them."
+            )
+        needs = {key: job[key] for key in ("spec", "model_bundle", "data_bundle")}
+        return views.run_view(rows[0]) | needs
+
+    def bundle(self, digest: str) -> bytes:
+        return self.store.bundles.get(digest)
 
     def analyse(self, job_id: str, **options: object) -> Document:
         """Takes a job's name too. An option that is None is the job's own, or the default."""

@@ -93,7 +93,10 @@ class CheckedJob:
             data_files = {name: files[name] for name in spec.data_files}
             self.model_bundle, self.data_bundle = pack(self.model_files), pack(data_files)
         reduction = filter(None, [self.problem.reduction])
-        self.fingerprint = _digest(spec.model.python, manifest(self.model_files), *reduction)
+        shared = ["without its requirements"] * (not spec.model.requirements)
+        self.fingerprint = _digest(
+            spec.model.entry, manifest(self.model_files), *reduction, *shared
+        )
         self.identity = _digest(self.document, self.fingerprint, manifest(data_files))
 
     def row(self) -> dict[str, Any]:

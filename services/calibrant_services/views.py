@@ -10,6 +10,10 @@ from typing import Any
 from calibrant_core.documents import Document
 from calibrant_services.store.jobs import Job
 
+Rows = Iterable[list[Any]]
+"""A header, and then the rows."""
+_OF_A_FAILURE = ("kind", "message", "detail", "exit_code")
+
 
 def _counters(job: Job) -> dict[str, int]:
     requested = {"requested": job["executed"] + job["cached"]}
@@ -53,7 +57,7 @@ def run_view(row: Mapping[str, Any]) -> Document:
         "status": "failed" if failure else "succeeded",
         "parameters": json.loads(row["parameters"]),
         **{key: row[key] for key in ("model", "seed", "loss", "cached", "seconds")},
-        "error": failure and {key: failure[key] for key in ("kind", "message", "detail")},
+        "error": failure and {key: failure.get(key) for key in _OF_A_FAILURE},
     }
 
 
@@ -93,7 +97,7 @@ def runs_csv(job: Job, runs: Iterable[Document]) -> Iterator[str]:
     return csv_lines(rows())
 
 
-def predictions_csv(result: Document) -> Iterator[str]:
+def prediction_rows(result: Document) -> Rows:
     def figures(part: Document | None) -> list[Any]:
         if part is None:
             return [None] * len(names)
@@ -109,22 +113,22 @@ def predictions_csv(result: Document) -> Iterator[str]:
         [*map(r.get, ours[:3]), *map(r["key"].get, index), *figures(r), *figures(r["difference"])]
         for r in rows
     )
-    return csv_lines([[*ours[:3], *_apart(index, ours, "key"), *ours[3:]], *body])
+    return [[*ours[:3], *_apart(index, ours, "key"), *ours[3:]], *body]
 
 
-def front_csv(result: Document) -> Iterator[str]:
+def front_rows(result: Document) -> Rows:
     front = result["details"]["front"]
     losses = ["loss", *(f"loss.{name}" for name in result["details"]["groups"])]
     header = [*_apart(result["best"]["parameters"], losses, "parameter"), *losses]
     body = ([*p["parameters"].values(), p["loss"], *p["losses"].values()] for p in front)
-    return csv_lines([header, *body])
+    return [header, *body]
 
 
-def fit_csv(result: Document) -> Iterator[str]:
+def fit_rows(result: Document) -> Rows:
     fit = result["fit"]
     index = list(dict.fromkeys(name for row in fit for name in row["key"]))
     figures = list(dict.fromkeys(key for row in fit for key in row if key not in ("output", "key")))
     figures = figures or ["observed", "simulated"]
     header = ["output", *_apart(index, ["output", *figures], "key"), *figures]
     body = ([r["output"], *map(r["key"].get, index), *map(r.get, figures)] for r in fit)
-    return csv_lines([header, *body])
+    return [header, *body]

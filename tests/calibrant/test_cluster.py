@@ -77,6 +77,21 @@ def test_components_and_analyses_are_the_same_on_the_cluster(cluster, tmp_path):
     assert there["points"] > 10
 
 
+def test_a_command_runs_on_a_worker_and_its_failed_run_is_repeated_here(cluster, tmp_path):
+    cluster.add_worker()
+    script = "#!/bin/sh\ncase $1 in -*) echo negative; exit 3;; esac\necho y=$1 > out.txt\n"
+    model = {"command": ["./run.sh", "{a}"], "output": "out.txt"}
+    job = {"targets": [{"values": {"y": 1}}], "method": {"name": "sample", "points": 12}}
+    folder = JobFolder(tmp_path, model=model, **job)
+    folder.write("run.sh", script)
+    remote = cluster.client.wait(cluster.client.submit(folder.path))
+    assert answer(remote) == answer(calibrate(folder.path))
+    (failed,) = cluster.client.runs(remote.id, limit=1, failed=True)["items"]
+    assert (failed["error"]["exit_code"], failed["error"]["detail"]) == (3, "negative")
+    assert "negative" in run("rerun", failed["id"], "--into", tmp_path / "kept", code=1).stderr
+    assert (tmp_path / "kept/run.sh").read_text() == script
+
+
 def test_a_job_waits_for_a_worker_of_its_pool_and_says_so(cluster):
     cluster.add_worker()
     job = cluster.client.submit(

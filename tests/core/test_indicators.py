@@ -64,3 +64,10 @@ def test_a_hundred_repetitions_give_each_indicators_fit():
     assert (missed["bias"], missed["relative_error"]) == pytest.approx((-0.2, 0.2), abs=0.005)
     assert met["loss"] + missed["loss"] == pytest.approx(result["best"]["loss"])
     assert [row["run_sd"] for row in result["fit"]] == pytest.approx([0.02, 0.02, 0.01], rel=0.25)
+
+
+def test_where_chooses_the_models_rows_too():
+    values = {"year": [2001, 2001], "town": [1, 2], "jobs": [0, 250]}
+    target = {"values": values, "index": ["year"], "where": {"town": 2}, "aggregate": "sum"}
+    result, _ = solve(district, targets=[target])
+    assert result["best"]["parameters"]["x"] == pytest.approx(0.25)

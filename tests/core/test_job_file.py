@@ -1,11 +1,14 @@
 from contextlib import suppress
 
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from benchmarks.direct import posed
 from calibrant_core.documents import read_document
 from calibrant_core.errors import InputError, LimitError
+from calibrant_core.model_spec import ModelSpec, OutputSpec
+from calibrant_core.spec import JobSpec, TargetSpec
 from tests.support.in_process import problem
 
 TARGETS = [{"values": {"y": 1}}]
@@ -121,3 +124,32 @@ def test_times_and_counts_may_be_written_as_people_write_them():
 def test_any_text_gives_a_mapping_or_a_message(text):
     with suppress(InputError):
         assert isinstance(read(text), dict)
+
+
+KEYS = [
+    *{
+        key
+        for section in (JobSpec, ModelSpec, OutputSpec, TargetSpec)
+        for key in section.model_fields
+    }
+]
+ANYTHING = st.recursive(
+    st.sampled_from(
+        [None, True, 0, -1, 2.5, 10**30, "", "x", "y", "{x}", "a.py:f", "../a", "%", "'"]
+    ),
+    lambda inner: (
+        st.lists(inner, max_size=2)
+        | st.dictionaries(st.sampled_from([*sorted(KEYS), "x", "y", "from"]), inner, max_size=2)
+    ),
+    max_leaves=4,
+)
+
+
+@settings(max_examples=600)
+@given(st.sampled_from(["job", "model", "target"]), st.sampled_from(sorted(KEYS)), ANYTHING)
+def test_any_value_for_any_key_gives_a_problem_or_a_message(where, key, value):
+    model, target = {"command": ["run"]}, {"values": {"x": [1, 2], "y": [3, 4]}, "index": ["x"]}
+    job = {"model": model, "targets": [target], "parameters": {"x": {"min": 0, "max": 1}}}
+    {"job": job, "model": model, "target": target}[where][key] = value
+    with suppress(InputError):
+        assert posed(job).objective.fitted.any()

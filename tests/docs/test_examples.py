@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 from tests.support.servers import free_port
+from tests.support.tools import require
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -21,8 +22,9 @@ def blocks(page):
 
 
 def as_shell(language, text):
-    if named := re.match(r"# (\S+\.\w+)\n", text):
-        return f"cat > {named[1]} <<'END'\n{text[named.end() :]}END\n"
+    if named := re.match(r"(?:#|//) (\S+\.\w+)\n", text):
+        folder = f"mkdir -p {Path(named[1]).parent}"
+        return f"{folder}; cat > {named[1]} <<'END'\n{text[named.end() :]}END\n"
     if language == "python":
         return f"cat > ../example.py <<'END'\n{text}END\npython ../example.py\n"
     assert language in ("sh", "text", "console"), f"nothing runs this block:\n{text}"
@@ -45,6 +47,8 @@ def on_our_servers(script, request):
 )
 def test_the_examples_run_and_print_what_the_page_shows(page, tmp_path, request):
     script = on_our_servers("".join(as_shell(*block) for block in blocks(page)), request)
+    if "javac" in script:
+        require("javac")
     (folder := tmp_path / "reader").mkdir()
     path = os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()])
     with (log := tmp_path / "log").open("w") as output:

@@ -1,10 +1,12 @@
 """What a coordinator and a pool exchange: chunks of runs out, reports back."""
 
 import json
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, NamedTuple
 
 from calibrant_core.runs import Failure, FailureKind
+
+_MICRO_DATA_BYTES = 2_000_000_000
 
 
 @dataclass(frozen=True)
@@ -17,6 +19,13 @@ class ModelRef:
     """Runners stay warm only within one attempt at one job, so none holds an old library."""
     reduction: str | None = None
     """The moments that take the place of each run's micro data."""
+    requirements: bool = False
+    """Whether a requirements.txt among its files gives it an environment."""
+
+    @property
+    def raw_limit(self) -> int:
+        """Of a run's outputs, before they are reduced."""
+        return max(self.output_limit, _MICRO_DATA_BYTES if self.reduction else 0)
 
 
 @dataclass(frozen=True)
@@ -82,4 +91,4 @@ class Report:
 
 
 def failed(fields: dict[str, Any]) -> Failure:
-    return Failure(**fields | {"kind": FailureKind(fields["kind"])})
+    return replace(Failure(**fields), kind=FailureKind(fields["kind"]))

@@ -1,6 +1,7 @@
 """The parent's side of a runner: a warm subprocess, with its own copy of the model's files."""
 
 import contextlib
+import importlib.util
 import json
 import os
 import shutil
@@ -13,14 +14,17 @@ from pathlib import Path
 from queue import Empty, SimpleQueue
 from typing import NamedTuple
 
+import platformdirs
+
 from calibrant_core.archives import extract
+from calibrant_core.model_spec import REQUIREMENTS
 from calibrant_workers import child
 from calibrant_workers.child import frames
+from calibrant_workers.child.printing import tail
+from calibrant_workers.child.setup import Setup
 from calibrant_workers.messages import ModelRef
 
 ENDED = b"E"
-_TAIL_BYTES = 2000
-_MICRO_DATA_BYTES = 2_000_000_000  # only their moments are stored
 _ONE_THREAD = (
     *("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMEXPR_NUM_THREADS"),
     "VECLIB_MAXIMUM_THREADS",
@@ -48,23 +52,38 @@ def _environment() -> dict[str, str]:
     return dict.fromkeys(_ONE_THREAD, "1") | inherited | {"PYTHONHASHSEED": "0"}
 
 
+def _setup(model: ModelRef, scratch: Path, folder: Path, foreground: bool) -> Setup:
+    cloudpickle = importlib.util.find_spec("cloudpickle")
+    assert cloudpickle
+    places = str(scratch), str(folder)
+    setup = Setup(*places, model.entry, model.raw_limit, foreground, str(cloudpickle.origin))
+    if not (model.requirements and (folder / REQUIREMENTS).is_file()):
+        return setup
+    import uv
+
+    home = os.environ.get("CALIBRANT_HOME") or platformdirs.user_data_path("calibrant")
+    environments = Path(home).expanduser().resolve() / "environments"
+    return setup._replace(uv=uv.find_uv_bin(), environments=str(environments))
+
+
 class Runner:
-    def __init__(self, model: ModelRef, bundle: bytes):
+    def __init__(self, model: ModelRef, bundle: bytes, foreground: Path | None = None):
+        """With `foreground`, the model runs in that new folder, and prints where we do."""
         self.loaded = False
         self._scratch = Path(tempfile.mkdtemp(prefix="calibrant-runner-"))
-        self._printed = self._scratch / "printed.txt"
         self._frames: SimpleQueue[Frame] = SimpleQueue()
-        limit = max(model.output_limit, _MICRO_DATA_BYTES if model.reduction else 0)
-        arguments = [child.__file__, str(self._scratch), model.entry, str(limit)]
+        folder = foreground or self._scratch / "model"
         try:
-            extract(bundle, self._scratch / "model")
-            with self._printed.open("ab") as printed:
+            extract(bundle, folder)
+            self._setup = setup = _setup(model, self._scratch, folder, foreground is not None)
+            arguments = [child.__file__, json.dumps(setup._asdict())]
+            with open(setup.printed, "ab") as printed:
                 self._process = subprocess.Popen(
                     [sys.executable, "-P", "-u", "-c", _BOOTSTRAP, *arguments],
                     stdin=subprocess.PIPE,
                     stdout=subprocess.PIPE,
-                    stderr=printed,
-                    cwd=self._scratch / "model",
+                    stderr=None if foreground else printed,
+                    cwd=folder,
                     env=_environment(),
                     start_new_session=True,
                 )
@@ -100,21 +119,15 @@ class Runner:
 
     def printed(self) -> str:
         """The tail of what the model has printed in its latest run."""
-        with contextlib.suppress(OSError), self._printed.open("rb") as file:
-            file.seek(max(file.seek(0, os.SEEK_END) - _TAIL_BYTES, 0))
-            text = file.read().decode(errors="replace")
-            return text.replace(f"{self._scratch / 'model'}{os.sep}", "").strip()
-        return ""
+        return tail(self._setup.printed, self._setup.folder)
 
-    def how_it_ended(self) -> str:
+    def exit_code(self) -> int | None:
+        """A signal's number is negative. None if it has only closed its connection."""
         try:
             code = self._process.wait(5)
         except subprocess.TimeoutExpired:
-            return "closed its connection"
-        with contextlib.suppress(ValueError):
-            name = signal.Signals(code - 128 if code > 0 else -code).name
-            return f"was ended by {name}" + ", perhaps for want of memory" * (name == "SIGKILL")
-        return f"exited with code {code}"
+            return None
+        return 128 - code if code - 128 in signal.valid_signals() else code
 
     def close(self) -> None:
         """Hang up, upon which the supervisor kills the model and all that it started."""

@@ -6,11 +6,14 @@ import threading
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 
 from calibrant_core import limits
 from calibrant_core.moments.reduction import reduced
 from calibrant_core.runs import Failure, FailureKind, UnusableOutputError
 from calibrant_workers.child import frames
+from calibrant_workers.child.errors import how_it_ended
+from calibrant_workers.command_outputs import stored_outputs
 from calibrant_workers.messages import Chunk, ModelRef, Report, Result, failed
 from calibrant_workers.pool import ReadBundle, Sink
 from calibrant_workers.runner import ENDED, Frame, Runner
@@ -27,7 +30,8 @@ class _Cancelled(Exception):
 
 
 class Slot:
-    def __init__(self, read_bundle: ReadBundle):
+    def __init__(self, read_bundle: ReadBundle, foreground: Path | None = None):
+        self._foreground = foreground
         self._read_bundle = read_bundle
         self._warm: dict[ModelRef, tuple[Runner, float]] = {}
         self._lock = threading.Lock()
@@ -59,7 +63,7 @@ class Slot:
         if runner and not runner.alive:
             runner.close()
             runner = None
-        return runner or Runner(model, self._read_bundle(model.bundle))
+        return runner or Runner(model, self._read_bundle(model.bundle), self._foreground)
 
     def _keep_warm(self, model: ModelRef, runner: Runner) -> None:
         with self._lock:
@@ -99,10 +103,10 @@ class _Work:
         """Go on until the chunk is finished. False if the runner must be replaced first."""
         if self._probing:
             return self._probe(runner)
-        runner.send({"runs": self._chunk.runs[self._position :]})
         if not (runner.loaded or self._load(runner)):
             return False
-        overgrown = False
+        runner.send({"runs": self._chunk.runs[self._position :]})
+        worn_out = False
         timeout = self._chunk.model.timeout or math.inf
         began = time.monotonic()
         while not self.finished:
@@ -114,30 +118,36 @@ class _Work:
                 news = json.loads(frame.payload)
                 self.flush()  # a dependency may have had another state in the runs before
                 self.report.dependencies, self.report.versions = news["states"], news["versions"]
-            elif frame.kind == frames.OVERGROWN:
-                overgrown = True
+            elif frame.kind == frames.WORN_OUT:
+                worn_out = True
             else:
-                if frame.kind == frames.OUTPUTS:
+                if frame.kind in (frames.OUTPUTS, frames.FILES):
                     self._add_outputs(frame)
                 else:
                     self._add(frame.seconds, failure=failed(json.loads(frame.payload)))
-                if overgrown:
+                if worn_out:
                     return False
                 began = time.monotonic()
         return True
 
     def _probe(self, runner: Runner) -> bool:
         runner.send({"probe": self._chunk.probe})
-        frame = self._next_frame(runner, math.inf)
+        frame = self._answer(runner, math.inf)
+        if frame and frame.kind == frames.FAILURE:
+            failure = failed(json.loads(frame.payload))
+            self.report.lost = f"{failure.message}\n\n{failure.detail}"
+            self._probing = False
+            return False
         if frame is None or frame.kind != frames.PROBED:
-            raise RuntimeError(f"its runner {runner.how_it_ended()}. {runner.printed()}")
+            raise RuntimeError(f"its runner {_ending(runner.exit_code())}. {runner.printed()}")
         self.report.probed, self._probing = json.loads(frame.payload), False
         return True
 
     def _load(self, runner: Runner) -> bool:
         # Importing is not part of a run, and takes long on a busy machine.
         patience = max(10 * (self._chunk.model.timeout or math.inf), 60)
-        frame = self._next_frame(runner, time.monotonic() + patience)
+        runner.send({"load": True})
+        frame = self._answer(runner, patience)
         if frame and frame.kind == frames.LOADED:
             runner.loaded = True
             return True
@@ -149,6 +159,13 @@ class _Work:
         while not self.finished:
             self._add(0, failure=failure)
         return False
+
+    def _answer(self, runner: Runner, patience: float) -> Frame | None:
+        """An install or a build may take any time."""
+        frame = self._next_frame(runner, time.monotonic() + patience)
+        while frame and frame.kind == frames.PREPARING:
+            frame = self._next_frame(runner, math.inf)
+        return frame
 
     def _next_frame(self, runner: Runner, deadline: float) -> Frame | None:
         while True:
@@ -169,14 +186,15 @@ class _Work:
 
     def _add_outputs(self, frame: Frame) -> None:
         model, began = self._chunk.model, time.monotonic()
-        if model.reduction is None:
-            self._add(frame.seconds, frame.payload)
-            return
         try:
-            outputs = reduced(frame.payload, model.reduction)
-            if len(outputs) > model.output_limit:
-                refusal = limits.OUTPUT_BYTES.refusal("What is stored beside the moments")
-                raise UnusableOutputError(FailureKind.FORM, str(refusal))
+            outputs = frame.payload
+            if frame.kind == frames.FILES:
+                outputs = stored_outputs(outputs, model.entry, model.raw_limit)
+            if model.reduction is not None:
+                outputs = reduced(outputs, model.reduction)
+                if len(outputs) > model.output_limit:
+                    refusal = limits.OUTPUT_BYTES.refusal("What is stored beside the moments")
+                    raise UnusableOutputError(FailureKind.FORM, str(refusal))
         except UnusableOutputError as error:
             self._add(frame.seconds, failure=error.failure)
         else:
@@ -199,5 +217,10 @@ def _cut_short(runner: Runner, frame: Frame | None, timeout: float) -> Failure:
     if frame is None:
         message = f"The model was stopped at its timeout of {timeout:g} s."
         return Failure(FailureKind.TIMEOUT, message, runner.printed())
-    message = f"The model's process {runner.how_it_ended()}."
-    return Failure(FailureKind.CRASHED, message, runner.printed())
+    code = runner.exit_code()
+    message = f"The model's process {_ending(code)}."
+    return Failure(FailureKind.CRASHED, message, runner.printed(), exit_code=code)
+
+
+def _ending(code: int | None) -> str:
+    return "closed its connection" if code is None else how_it_ended(code)

@@ -2,6 +2,7 @@
 
 import warnings
 import zlib
+from collections import Counter
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -16,6 +17,7 @@ from calibrant_core.moments.resampling import Resampler, blocks
 from calibrant_core.moments.summary import Columns, Groups, Summary, missing
 from calibrant_core.spec import TargetSpec
 from calibrant_core.tables import Table
+from calibrant_core.tables.cells import Kind, kind_of
 
 _REPLICATES = 1000
 
@@ -67,7 +69,7 @@ def read_micro_data(target: TargetSpec, summary: Summary, table: Table) -> Micro
     labels = {key: name for key in ("cluster", "strata") if (name := getattr(target, key))}
     columns = {name: _labels(table, name) for name in (*summary.by, *labels.values())}
     columns |= {name: _column(table, name) for name in summary.measured}
-    rows = np.flatnonzero(np.isin(table.lines, table.where(target.where).lines))
+    rows = np.array(table.rows_where(target.where), np.intp)
     gaps = [name for name in summary.measured if missing(columns[name][rows]).any()]
     summary = replace(summary, gaps=gaps)
     design = {key: columns[name] for key, name in labels.items()}
@@ -104,7 +106,8 @@ def _labels(table: Table, name: str) -> Any:
 def _column(table: Table, name: str) -> Any:
     """Numbers, unless most of the cells are words. Then a stray word is refused, not compared."""
     cells = table.cells(name)
-    words = sum(isinstance(cell, str) for cell in cells)
+    counts = Counter(cell for cell in cells if isinstance(cell, str))
+    words = sum(count for cell, count in counts.items() if kind_of(cell) is not Kind.NUMBER)
     if 2 * words > sum(cell is not None for cell in cells):
         return np.fromiter(cells, object, len(cells))
     return table.numbers(name)

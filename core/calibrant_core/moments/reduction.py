@@ -9,13 +9,15 @@ import numpy as np
 
 from calibrant_core.arrays import Ints
 from calibrant_core.errors import InputError, suggestion
-from calibrant_core.joining import find_table, spelled
-from calibrant_core.keys import key_part
+from calibrant_core.joining import find_table
+from calibrant_core.keys import folded, key_part, spelled
+from calibrant_core.matching import chosen_by
 from calibrant_core.moments.resampling import Resampler
 from calibrant_core.moments.summary import Columns, Groups, Summary
 from calibrant_core.outputs import Column, Outputs, stored_form
+from calibrant_core.periods import DoubtfulKeyError
 from calibrant_core.runs import FailureKind, UnusableOutputError
-from calibrant_core.targets import Targets
+from calibrant_core.targets import Series, Targets
 
 REPLICATES = 200
 REPLICATE = "bootstrap replicate"
@@ -36,8 +38,14 @@ def reduction_of(targets: Targets) -> str | None:
         return None
     plain = [s for s in targets.series if not s.spec.moments]
     paths = [s for s in plain if s.length > 1 or s.spec.index or s.spec.aggregate]
-    kept = sorted({name.casefold() for s in paths for name in (s.output, *s.spec.index)})
+    kept = sorted(
+        {name.casefold() for s in paths for name in (s.output, *s.spec.index, *_filters(s))}
+    )
     return json.dumps([[asdict(summary) for summary in targets.summaries], kept], sort_keys=True)
+
+
+def _filters(series: Series) -> list[str]:
+    return list(series.spec.where) if series.spec.aggregate else []
 
 
 @dataclass(frozen=True)
@@ -71,7 +79,7 @@ def reduced(stored: bytes, reduction: str) -> bytes:
         (table_name, name, outputs.values(column))
         for table_name, table in outputs.layout.items()
         for name, column in table.items()
-        if id(column) not in micro or name.casefold() in plan.kept
+        if id(column) not in micro or folded(name) in map(folded, plan.kept)
     ]
     return stored_form(others + made)
 
@@ -113,8 +121,12 @@ def _kept_rows(summary: Summary, columns: Columns, size: int) -> Ints:
     kept = np.ones(size, bool)
     for name, values in summary.where.items():
         if name in columns:
-            wanted = {key_part(v) for v in (values if isinstance(values, list) else [values])}
-            kept &= np.array([key_part(cell) in wanted for cell in columns[name].tolist()], bool)
+            keys = list(map(key_part, columns[name].tolist()))
+            try:
+                wanted, _ = chosen_by(values, dict.fromkeys(keys))
+            except DoubtfulKeyError as error:
+                raise InputError(f"{error.part} is no clear date. Write 2020-12-31.") from None
+            kept &= np.array([key in wanted for key in keys], bool)
     return np.flatnonzero(kept)
 
 

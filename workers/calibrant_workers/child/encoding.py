@@ -7,11 +7,16 @@ import struct
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from .errors import ModelError
+
 _FORMS = 'Return a mapping such as {"peak": 298, "in_bed": [3, 8, 26]}, or a data frame.'
 
 
-class FormError(Exception):
+class FormError(ModelError):
     """The model returned something that is not a set of outputs."""
+
+    def __init__(self, message: str):
+        super().__init__("form", message)
 
 
 def encode(returned: Any) -> bytes:
@@ -24,6 +29,14 @@ def encode(returned: Any) -> bytes:
         header.append((table, name, len(content) // 8 if isinstance(content, bytes) else content))
     text = json.dumps(header, separators=(",", ":")).encode()
     return b"".join([len(text).to_bytes(4, "little"), text, *numbers])
+
+
+def check_size(stored: bytes, limit: int) -> None:
+    if len(stored) > limit:
+        raise FormError(
+            f"The model's outputs take {len(stored):,} bytes, past the limit of {limit:,} a run. "
+            "Return less, or raise CALIBRANT_MAX_OUTPUT_BYTES."
+        )
 
 
 def _columns(returned: Any) -> Iterator[tuple[str, str, Any]]:

@@ -9,8 +9,12 @@ HEAD = struct.Struct("<cId")  # kind, length of the payload, seconds
 
 LOADED = b"L"
 OUTPUTS = b"O"
+FILES = b"W"
+"""What a command wrote, for the parent to parse."""
+PREPARING = b"I"
+"""An install or a build has begun, and may take any time."""
 FAILURE = b"F"
 DEPENDENCIES = b"D"
 PROBED = b"P"
-OVERGROWN = b"G"
+WORN_OUT = b"G"
 """Comes before the last result of a runner that should be replaced."""

@@ -7,13 +7,17 @@ import os
 import sys
 import time
 import traceback
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from . import frames
 from .dependencies import Dependencies
-from .encoding import FormError, encode
-from .python_model import LoadError, PythonModel
+from .errors import ModelError
+from .python_model import PythonModel
+from .setup import Setup
 from .supervisor import fork_supervised
+
+if TYPE_CHECKING:
+    from .command_model import CommandModel
 
 _GROWTH_ALLOWED = 256_000_000
 _MEMORY_CHECK_SECONDS = 0.02
@@ -21,26 +25,42 @@ _LONGEST_MESSAGE, _LONGEST_TRACE = 1000, 6000
 
 
 def main() -> None:
-    scratch, entry, output_limit = sys.argv[1:]
-    fork_supervised(scratch)
-    sys.argv = [entry]
-    _Runner(scratch, entry, int(output_limit)).serve()
+    setup, trouble = Setup(**json.loads(sys.argv[1])), None
+    if not setup.in_own_environment:
+        fork_supervised(setup.scratch)
+    if setup.uv:
+        try:
+            _move_to_own_environment(setup)
+        except ModelError as error:
+            trouble = error
+    sys.argv = [setup.entry]
+    _Runner(setup, trouble).serve()
     os._exit(0)  # without waiting for the model's threads
 
 
+def _move_to_own_environment(setup: Setup) -> None:
+    """Start again as the same process, so that the supervisor goes on watching."""
+    from .environment import python_for
+
+    os.write(1, frames.HEAD.pack(frames.PREPARING, 0, 0))
+    python = python_for(setup)
+    os.environ["VIRTUAL_ENV"] = os.path.dirname(os.path.dirname(python))
+    there = json.dumps(setup._asdict() | {"uv": None, "in_own_environment": True})
+    os.execv(python, [python, *sys.orig_argv[1:-1], there])
+
+
 class _Runner:
-    def __init__(self, scratch: str, entry: str, output_limit: int):
+    def __init__(self, setup: Setup, trouble: ModelError | None):
         # The model gets standard input and output to itself, so that printing is harmless.
         self._commands = os.fdopen(os.dup(0), "rb")
         self._replies = os.fdopen(os.dup(1), "wb")
         os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
         os.dup2(2, 1)
         faulthandler.enable()
-        self._folder = os.getcwd()
-        self._entry = entry
-        self._output_limit = output_limit
-        self._dependencies = Dependencies(scratch)
-        self._model: PythonModel | None = None
+        self._setup, self._trouble = setup, trouble
+        self._is_command = setup.entry.startswith('{"')
+        self._dependencies = Dependencies(setup.scratch)
+        self._model: PythonModel | CommandModel | None = None
         self._pid = os.getpid()
         self._most_memory = 0
         self._memory_checked = 0.0
@@ -49,9 +69,13 @@ class _Runner:
         self._dependencies.watch()
         for line in self._commands:
             command = json.loads(line)
-            if "probe" in command:
+            if self._trouble:
+                self._send_json(frames.FAILURE, self._trouble.fields)
+            elif "probe" in command:
                 self._send_json(frames.PROBED, self._dependencies.probe(command["probe"]))
-            elif self._model or self._load():
+            elif "load" in command:
+                self._load()
+            else:
                 for parameters, seed in command["runs"]:
                     if not self._run(parameters, seed):
                         break
@@ -63,30 +87,30 @@ class _Runner:
     def _send_json(self, kind: bytes, content: object) -> None:
         self._send(kind, json.dumps(content).encode())
 
-    def _load(self) -> bool:
+    def _load(self) -> None:
         try:
-            self._model = PythonModel(self._folder, self._entry)
+            self._model = self._command_model() if self._is_command else PythonModel(self._setup)
         except BaseException as error:
             self._send(frames.FAILURE, self._failure(error, loading=True))
-            return False
-        self._send(frames.LOADED)
+        else:
+            self._send(frames.LOADED)
+
+    def _command_model(self) -> "CommandModel":
+        from .command_model import CommandModel  # a Python model should not wait for its imports
+
+        self._send(frames.PREPARING)
         self._replies.flush()
-        return True
+        return CommandModel(self._setup)
 
     def _run(self, parameters: str, seed: int) -> bool:
         assert self._model
-        if os.lseek(2, 0, os.SEEK_END):
+        if not self._setup.foreground and os.lseek(2, 0, os.SEEK_END):
             os.ftruncate(2, 0)  # only this run's printing is of interest
         self._dependencies.begin_run()
         began = time.perf_counter()
         try:
-            kind, payload = frames.OUTPUTS, encode(self._model(parameters, seed))
-            if len(payload) > self._output_limit:
-                raise FormError(
-                    f"The model's outputs take {len(payload):,} bytes, past the limit of "
-                    f"{self._output_limit:,} a run. Return less, or raise "
-                    "CALIBRANT_MAX_OUTPUT_BYTES."
-                )
+            payload = self._model(parameters, seed)
+            kind = frames.FILES if self._is_command else frames.OUTPUTS
         except BaseException as error:
             kind, payload = frames.FAILURE, self._failure(error, loading=False)
         ended = time.perf_counter()
@@ -94,12 +118,14 @@ class _Runner:
             os._exit(0)
         if news := self._dependencies.news():
             self._send_json(frames.DEPENDENCIES, news)
-        overgrown = ended - self._memory_checked > _MEMORY_CHECK_SECONDS and self._overgrown()
-        if overgrown:
-            self._send(frames.OVERGROWN)
+        worn_out = self._model.spoiled or (
+            ended - self._memory_checked > _MEMORY_CHECK_SECONDS and self._overgrown()
+        )
+        if worn_out:
+            self._send(frames.WORN_OUT)
         self._send(kind, payload, ended - began)
         self._replies.flush()
-        return not overgrown
+        return not worn_out
 
     def _overgrown(self) -> bool:
         self._memory_checked = time.perf_counter()
@@ -110,19 +136,23 @@ class _Runner:
         return False
 
     def _failure(self, error: BaseException, loading: bool) -> bytes:
-        failure: dict[str, Any] = {"kind": "load" if loading else "raised", "detail": ""}
-        if isinstance(error, FormError | LoadError):
-            failure |= {"kind": "load" if loading else "form", "message": str(error)}
-            return json.dumps(failure).encode()
+        if isinstance(error, ModelError):
+            return json.dumps(error.fields).encode()
+        failure: dict[str, Any] = {"kind": "load" if loading else "raised"}
         summary = traceback.TracebackException.from_exception(error)
         ours = (os.path.dirname(__file__), os.path.dirname(os.__file__) + "/importlib", "<frozen")
         summary.stack[:] = [frame for frame in summary.stack if not frame.filename.startswith(ours)]
         words = _words(error)
         named = f"{type(error).__name__}: {words}".removesuffix(": ")[:_LONGEST_MESSAGE]
         failure["message"] = f"The model {'cannot be loaded:' if loading else 'raised'} {named}"
+        if isinstance(error, ModuleNotFoundError) and self._setup.in_own_environment:
+            failure["message"] += (
+                ". It runs in an environment of its own, so list what it imports in "
+                "requirements.txt, or set `model.requirements: false`"
+            )
         failure["detail"] = "".join(summary.format())[-_LONGEST_TRACE:]
         failure["missing"] = _missing_file(error)
-        inside = json.dumps(os.path.join(self._folder, ""))[1:-1]
+        inside = json.dumps(os.path.join(self._setup.folder, ""))[1:-1]
         return json.dumps(failure).replace(inside, "").encode()
 
 

@@ -11,39 +11,54 @@ from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
+from .encoding import check_size, encode
+from .errors import ModelError
 from .seeding import Seeder
-
-
-class LoadError(Exception):
-    """The job file names a function that cannot be a model."""
+from .setup import Setup
 
 
 class PythonModel:
-    def __init__(self, folder: str, entry: str):
+    spoiled = False
+
+    def __init__(self, setup: Setup):
         self._seed = Seeder()
         self._seed(0)  # a model may draw its population as it is imported
-        self._folder = folder
-        self._function = _load(folder, entry)
+        self._setup = setup
+        self._function = _load(setup)
         try:
             inspect.signature(self._function).bind({}, 0)
         except TypeError:
-            raise LoadError(
-                "The model must be a function of two arguments, as in `def simulate(params, seed)`."
+            raise ModelError(
+                "load",
+                "The model must take two arguments, as in `def simulate(params, seed)`.",
             ) from None
         except ValueError:  # a compiled function does not tell its signature
             pass
 
-    def __call__(self, parameters: str, seed: int) -> Any:
-        os.chdir(self._folder)
+    def __call__(self, parameters: str, seed: int) -> bytes:
+        os.chdir(self._setup.folder)
         self._seed(seed)
-        return self._function(json.loads(parameters), seed)
+        stored = encode(self._function(json.loads(parameters), seed))
+        check_size(stored, self._setup.output_limit)
+        return stored
 
 
-def _load(folder: str, entry: str) -> Callable[..., Any]:
-    sys.path.insert(0, folder)
-    file, _, name = entry.rpartition(":")
+def _borrow_cloudpickle(path: str) -> None:
+    """The model's own environment may lack it, or have a version that cannot read ours."""
+    spec = importlib.util.spec_from_file_location("cloudpickle", path)
+    assert spec
+    assert spec.loader
+    sys.modules[spec.name] = module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+
+
+def _load(setup: Setup) -> Callable[..., Any]:
+    sys.path.insert(0, folder := setup.folder)
+    file, _, name = setup.entry.rpartition(":")
     if not file:
-        with open(os.path.join(folder, entry), "rb") as stream:
+        if setup.in_own_environment:
+            _borrow_cloudpickle(setup.cloudpickle)
+        with open(os.path.join(folder, setup.entry), "rb") as stream:
             pickled: Callable[..., Any] = pickle.load(stream)
         return pickled
     module = _import(folder, file)
@@ -52,9 +67,10 @@ def _load(folder: str, entry: str) -> Callable[..., Any]:
     except AttributeError:
         defined = [key for key, value in vars(module).items() if inspect.isfunction(value)]
         own = [key for key in defined if getattr(module, key).__module__ == module.__name__]
-        raise LoadError(
+        raise ModelError(
+            "load",
             f"{file} has no function `{name}`. It has: {', '.join(own) or 'none'}. "
-            "Correct `model.python`."
+            "Correct `model.python`.",
         ) from None
     return function
 

@@ -9,8 +9,8 @@ import numpy as np
 from calibrant_core.arrays import Floats
 from calibrant_core.errors import InputError, suggestion
 from calibrant_core.inference.sizes import replicate_join
-from calibrant_core.joining import Join, spelled
-from calibrant_core.keys import key_part
+from calibrant_core.joining import Join
+from calibrant_core.keys import key_part, spelled
 from calibrant_core.methods.predict.options import Predict
 from calibrant_core.moments.reduction import REPLICATE, rows_of
 from calibrant_core.outputs import Column, Outputs

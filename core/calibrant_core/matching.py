@@ -1,0 +1,118 @@
+"""Index values that mean the same, though two sides spell them differently."""
+
+import datetime
+from collections import Counter
+from collections.abc import Collection, Sequence
+from contextlib import suppress
+from typing import Any
+
+from calibrant_core.keys import KeyPart, folded, key_part
+from calibrant_core.periods import LENGTHS, DoubtfulKeyError, Period, periods_of
+
+_A_DAY = datetime.timedelta(1)
+
+
+class DoubtfulOutputError(DoubtfulKeyError):
+    """It is the model's dates that are in doubt."""
+
+
+def translation(
+    data: Collection[KeyPart], model: Collection[KeyPart], dates: str | None
+) -> dict[KeyPart, KeyPart]:
+    """From the model's values to the data's. Each side's are distinct, and in a fixed order."""
+    found = {part: part for part in model if part in data}
+    if len(found) == len(data):
+        return found
+    found = _by_letters(data, model) | found
+    if len(set(found.values())) == len(data) or _only_numbers(data, model):
+        return found
+    try:
+        ours = periods_of(data, dates)
+        try:
+            theirs = periods_of(model)
+        except DoubtfulKeyError as error:
+            raise DoubtfulOutputError(error.part, "") from None
+    except DoubtfulKeyError:
+        if found:  # the two sides agree in their spelling, and a row is simply absent
+            return found
+        raise
+    return _by_period(ours, theirs) | found
+
+
+def _only_numbers(*sides: Collection[KeyPart]) -> bool:
+    return not any(isinstance(part, str) for side in sides for part in side)
+
+
+def _by_letters(data: Collection[KeyPart], model: Collection[KeyPart]) -> dict[KeyPart, KeyPart]:
+    """Whatever the letter case, unless that is all that tells two values apart."""
+    sides = [
+        {part: folded(part) for part in side if isinstance(part, str)} for side in (data, model)
+    ]
+    ours, theirs = (Counter(side.values()) for side in sides)
+    single = {text: part for part, text in sides[0].items() if ours[text] == theirs[text] == 1}
+    return {part: single[text] for part, text in sides[1].items() if text in single}
+
+
+def _by_period(data: dict[KeyPart, Period], model: dict[KeyPart, Period]) -> dict[KeyPart, KeyPart]:
+    ours, theirs = ({period.length for period in side.values()} for side in (data, model))
+    if len(ours) == 1 and theirs and not (ours & theirs and len(theirs) == 1):
+        (own,), other = ours, max(theirs, key=LENGTHS.index)
+        if LENGTHS.index(own) > LENGTHS.index(other):
+            model = {part: period.within(own) for part, period in model.items()}
+        elif own == "day" and other != own and _stand_for(data.values(), other):
+            data = {part: period.within(other) for part, period in data.items()}
+    by_period: dict[Period, KeyPart] = {}
+    for part, period in data.items():
+        if (first := by_period.setdefault(period, part)) != part:
+            raise DoubtfulKeyError(
+                part, f"is the same {period.length} as {first}. Keep one of them."
+            )
+    return {part: by_period[period] for part, period in model.items() if period in by_period}
+
+
+def _stand_for(days: Collection[Period], length: str) -> bool:
+    """Whether each is the first day of such a period, or each the last."""
+    following = [Period("day", day.start + _A_DAY) for day in days]
+    return any(all(d.within(length).start == d.start for d in each) for each in (days, following))
+
+
+def is_range(condition: Any) -> bool:
+    return isinstance(condition, dict)
+
+
+def chosen_by(
+    condition: Any, present: Collection[KeyPart], dates: str | None = None
+) -> tuple[set[KeyPart], list[KeyPart]]:
+    """Those of a column's values that a condition of `where` keeps, and those it asks in vain."""
+    if is_range(condition):
+        ends = [key_part(condition[end]) if end in condition else None for end in ("from", "to")]
+        kept = _in_range(ends, present, dates)
+        return kept, [] if kept else [" ".join(f"{k} {end}" for k, end in condition.items())]
+    wanted = dict.fromkeys(map(key_part, condition if isinstance(condition, list) else [condition]))
+    found = _by_letters(wanted, present) | {part: part for part in wanted if part in present}
+    if len(set(found.values())) < len(wanted) and not _only_numbers(wanted, present):
+        with suppress(DoubtfulKeyError):  # which leaves them absent
+            found = _by_period(periods_of(wanted), periods_of(present, dates)) | found
+    met = set(found.values())
+    return set(found), [part for part in wanted if part not in met]
+
+
+def _in_range(
+    ends: Sequence[KeyPart | None], present: Collection[KeyPart], dates: str | None
+) -> set[KeyPart]:
+    """Numbers between numbers, or periods between periods: of their length, if there are such."""
+    low, high = ends
+    numbers = [part for part in present if not isinstance(part, str)]
+    if numbers and not isinstance(low, str) and not isinstance(high, str):
+        return {n for n in numbers if (low is None or n >= low) and (high is None or n <= high)}
+    limits = periods_of(end for end in ends if end is not None)
+    if any(end is not None and end not in limits for end in ends):
+        return set()
+    periods, length = periods_of(present, dates), next(iter(limits.values())).length
+    alike = {part: period for part, period in periods.items() if period.length == length}
+    return {
+        part
+        for part, period in (alike or periods).items()
+        if (low is None or period.start >= limits[low].start)
+        and (high is None or period.within(limits[high].length).start <= limits[high].start)
+    }

@@ -1,0 +1,92 @@
+"""One cell: a number as people write it, a mark for a missing one, a period, or text."""
+
+import re
+from collections.abc import Iterable, Sequence
+from enum import Enum
+from functools import lru_cache
+from typing import Any
+
+from calibrant_core.keys import NUMBER
+from calibrant_core.periods import looks_like_a_period
+
+NO_WORD = {"", "na", "n/a", "#n/a", "nan", "null", ".", "..", "...", ":", "<na>"}
+"""Missing even among words, where `none` or `x` may be a category."""
+_MISSING = NO_WORD | {"none", "n.a.", "n.a", "#na", "…", "-", "--", "–", "—", "x", "/", "\\n", "?"}
+_MISSING |= {"missing", "[x]", "[c]", "[z]", "(x)", "(na)", "....", "nil"}
+# Eurostat's flags, which leave out the k and m of thousands and millions.
+_FLAG = re.compile(
+    r"(?<=[\d:%])(?:\s{1,3}(?!bn$)[bcdefnprsuz]{1,4}|\s{0,3}(?:[pPrR]|[*†‡]{1,3}|[¹²³]\)"
+    r"|\([a-zA-Z]{1,3}\)|\[[a-zA-Z]{1,3}\]|\[(?:note )?\d\d?\])|\s{1,3}E|e)$"
+)
+_CURRENCY = re.compile(r"^([+-]?)[$€£¥]\s?|\s?[$€£¥]$")
+_GROUPED = {
+    mark: re.compile(
+        rf"[+-]?[1-9]\d{{0,2}}(?:[{other} \xa0\u202f\u2009'’]\d{{3}})+(?:[{mark}]\d*)?", re.ASCII
+    )
+    for mark, other in (".,", ",.")
+}
+COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_ONE_DIGIT = str.maketrans("23456789", "1" * 8)
+_LONGEST = 400
+
+
+class Kind(Enum):
+    BLANK, MISSING, NUMBER, PERIOD, TEXT = range(5)
+
+
+def bare(text: str) -> str:
+    """Without a status flag or a currency sign."""
+    if len(text) > _LONGEST:
+        return text
+    text = re.sub("^[−–](?=[\\d.,])", "-", _FLAG.sub("", text)).replace("−", "-")
+    return _CURRENCY.sub(r"\1", text)
+
+
+def is_missing(text: str) -> bool:
+    return text.casefold() in _MISSING
+
+
+def parse_number(text: str, decimal: str) -> float | None:
+    text = text.replace("−", "-")
+    if _GROUPED[decimal].fullmatch(text):
+        text = re.sub(rf"[^\d{decimal}+-]", "", text)
+    elif decimal == "," and "." in text:
+        return None
+    text = text.replace(decimal, ".")
+    return float(text) if NUMBER.fullmatch(text) else None
+
+
+def _readings(text: str) -> list[str]:
+    """The decimal marks with which it is a number."""
+    text = bare(text).removesuffix("%").rstrip()
+    return [mark for mark in ".," if parse_number(text, mark) is not None]
+
+
+def decimal_mark(columns: Iterable[Sequence[Any]], delimiter: str | None) -> str | None:
+    """The mark that the file's own numbers prove, if they do."""
+    shapes: set[str] = set()
+    for cells in columns:
+        text = "\0".join(cell for cell in cells if type(cell) is str)
+        if "," in text or "." in text:
+            shapes.update(text.translate(_ONE_DIGIT).split("\0"))
+    readings = {shape: _readings(shape) for shape in shapes if "," in shape or "." in shape}
+    proven = {marks[0] for marks in readings.values() if len(marks) == 1}
+    if len(proven) == 1:
+        return proven.pop()
+    commas_in_doubt = any(len(marks) == 2 and "," in shape for shape, marks in readings.items())
+    return "." if delimiter == "," and not commas_in_doubt else None
+
+
+def kind_of(cell: Any) -> Kind:
+    return _kind_of_text(cell[:_LONGEST]) if isinstance(cell, str) else Kind.NUMBER
+
+
+@lru_cache(maxsize=4096)
+def _kind_of_text(text: str) -> Kind:
+    if not text:
+        return Kind.BLANK
+    if _readings(text) or text.casefold().lstrip("+-") in ("inf", "infinity"):
+        return Kind.NUMBER
+    if is_missing(bare(text)):
+        return Kind.MISSING
+    return Kind.PERIOD if looks_like_a_period(text) else Kind.TEXT

@@ -1,0 +1,104 @@
+"""Which row of a file names its columns."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from calibrant_core.errors import InputError
+from calibrant_core.keys import folded, key_part
+from calibrant_core.tables.cells import Kind, kind_of
+from calibrant_core.tables.grid import Grid, Row, extent
+
+_HIGHEST_HEADER, _SAMPLE = 100, 200
+_UNIT = re.compile(r"[(\[].*[)\]]|")
+
+
+@dataclass(frozen=True)
+class _Line:
+    at: int
+    cells: Row
+
+    @cached_property
+    def extent(self) -> int:
+        return extent(self.cells)
+
+    @cached_property
+    def has_values(self) -> bool:
+        return any(kind_of(cell) in (Kind.NUMBER, Kind.PERIOD) for cell in self.cells)
+
+    @cached_property
+    def is_data(self) -> bool:
+        return self.has_values or any(kind_of(cell) is Kind.MISSING for cell in self.cells)
+
+    def covers(self, row: "_Line") -> bool:
+        alike = len(row.cells) == len(self.cells) or row.extent == self.extent
+        return alike and row.extent <= self.extent
+
+    @property
+    def could_be_names(self) -> bool:
+        """Numbers may name columns, as years do, if they are in order and follow a label."""
+        parts = [key_part(cell) for cell in self.cells if kind_of(cell) is Kind.NUMBER]
+        numbers = [part for part in parts if not isinstance(part, str)]
+        years = all(1000 <= number < 3000 for number in numbers)
+        ordered = numbers in (sorted(numbers), sorted(numbers, reverse=True))
+        return (ordered or years) and (years or kind_of(self.cells[0]) is not Kind.NUMBER)
+
+    def matches(self, wanted: set[str]) -> int:
+        return len(wanted.intersection(folded(str(cell)) for cell in self.cells)) if wanted else 0
+
+
+def find_header(grid: Grid, filled: Sequence[int], names: Sequence[str], source: str) -> int:
+    """The row with the most of the job's `names`, and then with the most rows of data under it."""
+    wanted = set(map(folded, names))
+    sample = [_Line(at, grid.rows[at]) for at in filled[:_SAMPLE]]
+    first = sample[0]
+    if wanted and first.matches(wanted) == len(wanted) and first.extent > 1:
+        return first.at
+    scores: list[tuple[tuple[int, int], _Line]] = []
+    for position, line in enumerate(sample[:_HIGHEST_HEADER]):
+        is_data = line.has_values and any(above.covers(line) for _, above in scores)
+        if is_data or (line.has_values and not line.could_be_names):
+            continue
+        if support := sum(line.covers(row) and row.is_data for row in sample[position + 1 :]):
+            scores.append(((line.matches(wanted), support), line))
+    best = max((score for score, _ in scores), default=(0, 0))
+    if best[0] < len(wanted) and (lower := _further_down(grid, filled, wanted, best[0])):
+        return lower
+    tied = [line for score, line in scores if score == best]
+    if not tied:  # a table of words, or a broken one, whose fault is then named
+        return max(sample[:_HIGHEST_HEADER], key=lambda line: line.matches(wanted)).at
+    return tied[0].at if best[0] else _without_names(tied, grid, wanted, source)
+
+
+def _further_down(grid: Grid, filled: Sequence[int], wanted: set[str], to_beat: int) -> int | None:
+    """The header of a later table, which an empty row sets apart."""
+    since_gap = 0
+    for before, at, after in zip(filled, filled[1:], filled[2:], strict=False):
+        since_gap = 3 if at > before + 1 else since_gap - 1
+        if since_gap > 0:
+            line, below = _Line(at, grid.rows[at]), _Line(after, grid.rows[after])
+            if line.matches(wanted) > to_beat and not line.has_values and line.covers(below):
+                return at
+    return None
+
+
+def _without_names(tied: list[_Line], grid: Grid, wanted: set[str], source: str) -> int:
+    """Of rows that fit the data equally well, a title stands apart and units are in brackets."""
+    while len(tied) > 1 and all(_UNIT.fullmatch(str(cell)) for cell in tied[-1].cells):
+        tied.pop()
+    while len(tied) > 1 and (tied[-1].at - tied[0].at >= len(tied) or _is_remark(tied[0])):
+        tied.pop(0)
+    if len(tied) > 1 and not wanted:
+        one, other = (grid.lines[line.at] for line in tied[:2])
+        raise InputError(
+            f"{grid.row_word}s {one} and {other} could each be the header. Give `header: {one}` "
+            f"or `header: {other}`.",
+            source=source,
+        )
+    return tied[0].at
+
+
+def _is_remark(line: _Line) -> bool:
+    first, last = str(line.cells[0]), str(line.cells[line.extent - 1])
+    return first.startswith("#") or last.endswith((":", ".")) or (line.extent == 1 and " " in last)

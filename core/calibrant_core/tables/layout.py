@@ -1,0 +1,58 @@
+"""What a job can say about a file that does not explain itself."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field, field_validator
+
+from calibrant_core.schema import Count, Names, Section
+
+
+def _in_a_list(given: Any) -> Any:
+    return given if given is None or isinstance(given, list) else [given]
+
+
+class Layout(Section):
+    sheet: str | int | None = None
+    encoding: str | None = None
+    delimiter: Annotated[str, Field(pattern=r'^[^"\r\n\x00]$')] | None = None
+    decimal: Literal[".", ","] | None = None
+    percent: Literal["number", "fraction"] | None = None
+    dates: str | None = None
+    missing: Annotated[list[str | float], BeforeValidator(_in_a_list)] = Field(default_factory=list)
+    header: Annotated[list[Count], BeforeValidator(_in_a_list)] = Field(default_factory=list)
+    last_line: Count | None = None
+    names: Names = Field(default_factory=list)
+    rename: dict[str, str] = Field(default_factory=dict)
+    fill: Names = Field(default_factory=list)
+    across: Names = Field(default_factory=list)
+    recode: dict[str, dict[str, str | int | float]] = Field(default_factory=dict)
+
+    @field_validator("delimiter", mode="before")
+    @classmethod
+    def _by_name(cls, given: Any) -> Any:
+        return {"tab": "\t", "\\t": "\t", "space": " "}.get(str(given), given)
+
+    @field_validator("dates")
+    @classmethod
+    def _an_order_or_a_format(cls, given: str | None) -> str | None:
+        if given not in (None, "dmy", "mdy") and "%" not in str(given):
+            raise ValueError(f'must be dmy, mdy, or a format such as "%d/%m/%y", not {given!r}.')
+        return given
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """What the job will ask of a table, which helps to find its sheet, header and encoding."""
+
+    index: Sequence[str] = ()
+    values: Sequence[str] = ()
+    others: Sequence[str] = ()
+    words: Sequence[str] = ()
+    """Text that the job expects among the cells."""
+
+    def names_in_file(self, layout: Layout) -> list[str]:
+        made = {*layout.rename.values(), *layout.names, *layout.across}
+        own = (name for name in (*self.index, *self.values, *self.others) if name not in made)
+        return list(dict.fromkeys([*layout.rename, *own]))

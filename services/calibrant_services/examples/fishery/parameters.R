@@ -1,0 +1,4 @@
+growth <- {growth}
+capacity <- {capacity}
+catchability <- {catchability}
+seed <- {seed}

@@ -1,0 +1,24 @@
+"""What a runner is told as it starts."""
+
+import os
+from typing import NamedTuple
+
+
+class Setup(NamedTuple):
+    scratch: str
+    folder: str
+    """Holds the model's files."""
+    entry: str
+    output_limit: int
+    foreground: bool
+    """The model prints to the user, and runs in `folder` itself."""
+    cloudpickle: str
+    """Where to borrow it from, in an environment that lacks it."""
+    uv: str | None = None
+    """Set while the model's requirements are still to be installed."""
+    environments: str = ""
+    in_own_environment: bool = False
+
+    @property
+    def printed(self) -> str:
+        return os.path.join(self.scratch, "printed.txt")

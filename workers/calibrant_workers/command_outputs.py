@@ -1,0 +1,129 @@
+"""The files that a command wrote, in the stored form of a run's outputs."""
+
+import json
+import math
+import re
+from contextlib import suppress
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from calibrant_core.errors import InputError
+from calibrant_core.model_spec import OutputSpec
+from calibrant_core.runs import FailureKind, UnusableOutputError
+from calibrant_core.tables import read_table
+from calibrant_core.tables.cells import NO_WORD, parse_number
+from calibrant_core.tables.encodings import text_of
+from calibrant_core.tables.json_tables import json_value, looks_like_json
+from calibrant_workers.child.encoding import check_size, encode
+from calibrant_workers.child.errors import ModelError
+
+_ASSIGNMENT = re.compile(r"\s*([^\W\d][\w.\[\] -]{0,200}?)\s*[=:]\s*(\S+)\s*")
+_FORTRAN = re.compile(r"(?<=[\d.])[dD](?=[+-]\d+$)")
+_WORDS = {"true": 1.0, "false": 0.0, "∞": math.inf, "-∞": -math.inf, "-nan(ind)": math.nan}
+_SHOWN = 2000
+
+
+@lru_cache(maxsize=16)
+def _specs(entry: str) -> list[OutputSpec]:
+    return [OutputSpec(**each) for each in json.loads(entry)["output"]]
+
+
+def stored_outputs(payload: bytes, entry: str, limit: int) -> bytes:
+    """Several files are several tables. Raises `UnusableOutputError`."""
+    sizes, _, rest = payload.partition(b"\n")
+    tables, specs = {}, _specs(entry)
+    for spec, size in zip(specs, json.loads(sizes), strict=True):
+        data, rest = rest[:size], rest[size:]
+        try:
+            tables[spec.table] = _outputs(data, spec)
+        except InputError as error:
+            error.source = spec.file
+            unusable = UnusableOutputError(FailureKind.ROWS, f"In the model's {error}")
+            raise unusable.showing(data[-_SHOWN:].decode(errors="replace").strip()) from None
+    try:
+        stored = encode(tables if len(specs) > 1 else tables[specs[0].table])
+        check_size(stored, limit)
+    except ModelError as error:
+        raise UnusableOutputError(FailureKind.FORM, str(error)) from None
+    return stored
+
+
+def _outputs(data: bytes, spec: OutputSpec) -> Any:
+    if not data.startswith(b"PK") and spec.model_fields_set <= {"file", "encoding"}:
+        text, _ = text_of(data, spec.file, spec.encoding, ())
+        if not text.strip():
+            raise InputError("there is nothing. Write the outputs there, or change `model.output`.")
+        if (found := _json(text, spec) or _assignments(text)) is not None:
+            return found
+    table = read_table(data, spec.file, spec)
+    for name in table.repeated:
+        table.find(name)
+    decimal = table.decimal or ("," if _has_commas(table.columns.values()) else ".")
+    missing = NO_WORD | {str(mark).casefold() for mark in spec.missing}
+    return {name: _column(list(cells), decimal, missing) for name, cells in table.columns.items()}
+
+
+def _has_commas(columns: Any) -> bool:
+    """Programs do not group thousands, so 1,234 is about one."""
+    return any(re.fullmatch(r"[+-]?\d+,\d+", str(cell)) for cells in columns for cell in cells)
+
+
+def _json(text: str, spec: OutputSpec) -> Any:
+    """The whole text, or what follows a program's other printing."""
+    if looks_like_json(text) or spec.file.lower().endswith(".json"):
+        with suppress(InputError):
+            return _with_words_as_numbers(json_value(text))
+        if spec.file != "stdout":
+            json_value(text)
+    starts = [found.end() for found in re.finditer(r'(?m)^(?=\{\s*"|\[\s*\{)', text)]
+    for start in reversed(starts[-20:]):
+        with suppress(ValueError, RecursionError):
+            return _with_words_as_numbers(json.JSONDecoder().raw_decode(text, start)[0])
+    return None
+
+
+def _with_words_as_numbers(value: Any) -> Any:
+    """JSON has no NaN, so R writes "NA" among numbers."""
+    if isinstance(value, dict):
+        return {name: _with_words_as_numbers(each) for name, each in value.items()}
+    if isinstance(value, list):
+        return list(map(_with_words_as_numbers, value))
+    return math.nan if value in ("NA", "NaN", "Inf", "-Inf") else value
+
+
+def _assignments(text: str) -> dict[str, Any] | None:
+    """A lone number, called `value`; or lines such as `loss = 0.5`, if no table is among them."""
+    lines = [line.removeprefix("[1] ").strip() for line in text.strip().splitlines()]
+    if len(lines) == 1 and (number := _number(lines[0], ".", NO_WORD)) is not None:
+        return {"value": number}
+    found: dict[str, list[float]] = {}
+    for line in lines:
+        pair = _ASSIGNMENT.fullmatch(line)
+        if pair and (number := _number(pair[2], ".", NO_WORD)) is not None:
+            found.setdefault(pair[1], []).append(number)
+        elif re.search(r'^[\s"]*[+-]?[\d.]|[,;\t|]"?[+-]?[\d.]', line):
+            return None
+    return found or None
+
+
+def _number(cell: Any, decimal: str, missing: set[str]) -> float | None:
+    if not isinstance(cell, str):
+        return math.nan if cell is None else float(cell)
+    if (word := cell.casefold()) in missing or word.lstrip("+-") == "nan":
+        return math.nan
+    if word in _WORDS or word.lstrip("+-") in ("inf", "infinity"):
+        return _WORDS[word] if word in _WORDS else float(word)
+    return parse_number(_FORTRAN.sub("e", cell), decimal)
+
+
+def _column(cells: list[Any], decimal: str, missing: set[str]) -> Any:
+    if decimal == "." and missing == NO_WORD and "_" not in "".join(map(str, cells)):
+        with suppress(ValueError, TypeError):
+            return np.array([float(cell) for cell in cells])
+    numbers = [_number(cell, decimal, missing) for cell in cells]
+    if None not in numbers:
+        return np.array(numbers)
+    # Among words, NA may be Namibia.
+    return [c if n is None or n != n else n for c, n in zip(cells, numbers, strict=True)]
