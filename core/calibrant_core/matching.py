@@ -9,6 +9,7 @@ from typing import Any
 from calibrant_core.keys import KeyPart, folded, key_part
 from calibrant_core.periods import LENGTHS, DoubtfulKeyError, Period, periods_of
 
+_NEARLY_WHOLE = 0.8  # a month may have four weeks or five
 _A_DAY = datetime.timedelta(1)
 
 
@@ -36,7 +37,23 @@ def translation(
         if found:  # the two sides agree in their spelling, and a row is simply absent
             return found
         raise
-    return _by_period(ours, theirs) | found
+    found = _by_period(ours, theirs) | found
+    _check_whole_periods(found, theirs)
+    return found
+
+
+def _check_whole_periods(found: dict[KeyPart, KeyPart], model: dict[KeyPart, Period]) -> None:
+    """A model that ends in January must not pass that month off as the year."""
+    counts = Counter(found.values())
+    most = max(counts.values(), default=0)
+    for end in (min, max) if most > 2 and model else ():
+        part = found.get(end(model, key=lambda each: model[each].start))
+        if part is not None and counts[part] < _NEARLY_WHOLE * most:
+            raise DoubtfulKeyError(
+                part,
+                f"has only {counts[part]} of the model's rows, where another period has {most}. "
+                "Run the model through all of it, or leave it out with `where`.",
+            )
 
 
 def _only_numbers(*sides: Collection[KeyPart]) -> bool:
@@ -103,12 +120,21 @@ def _in_range(
     """Numbers between numbers, or periods between periods: of their length, if there are such."""
     low, high = ends
     numbers = [part for part in present if not isinstance(part, str)]
+    periods = periods_of((part for part in present if isinstance(part, str)), dates)
+    for part in present:
+        if isinstance(part, str) and part[:1].isdigit() and part not in periods:
+            problem = "is neither a number nor a period, so no range can place it. List the values."
+            raise DoubtfulKeyError(part, problem)
     if numbers and not isinstance(low, str) and not isinstance(high, str):
-        return {n for n in numbers if (low is None or n >= low) and (high is None or n <= high)}
+        sizes: dict[KeyPart, float] = {number: number for number in numbers}
+        sizes |= {part: each.start.year for part, each in periods.items() if each.length == "year"}
+        return {
+            p for p, n in sizes.items() if (low is None or n >= low) and (high is None or n <= high)
+        }
     limits = periods_of(end for end in ends if end is not None)
     if any(end is not None and end not in limits for end in ends):
         return set()
-    periods, length = periods_of(present, dates), next(iter(limits.values())).length
+    periods, length = periods_of(numbers) | periods, next(iter(limits.values())).length
     alike = {part: period for part, period in periods.items() if period.length == length}
     return {
         part

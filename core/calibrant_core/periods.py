@@ -47,7 +47,7 @@ _FORMS = [
         *("Y~M", "Y_mM", "M~Y", "Y_N", "N_Z"),
         *("Y_[qkt]Q", "[qkt]Q_Y", "Q(?:st|nd|rd|th)?_(?:q|quarter|quartal)_Y", "Y_quarter_Q"),
         "Y_wW",
-        r"(?:x|y|yr|year)?_Y ?(?:\*+|[pe]|\([a-z\d]\)|\[\w+\])?",
+        r"(?:x|y|yr|year)?_Y ?(?:\*+|[per]|\([a-z\d]\)|\[\w+\])?",
     )
 ]
 _EITHER_WAY = re.compile(

@@ -1,5 +1,6 @@
 """Reads a job's targets from its files and inline values."""
 
+import re
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -90,6 +91,12 @@ def _add_moments(targets: Targets, target: TargetSpec, summary: Summary, table: 
             raise InputError(problem, source=table.source)
         micro = read_micro_data(target, summary, table)
         summary = micro.summary
+        last = str(next(iter(table.columns.values()))[-1])
+        if re.fullmatch(r"(?i)totals?|sum|summe|insgesamt|gesamt", last):
+            targets.notes.append(
+                f"{table.source}: the last row, {last}, was taken as one more observation. If it "
+                f"is a total, give `last_line: {table.lines[-1] - 1}`."
+            )
         targets.notes.extend(micro.notes(table.source))
         index = dict(zip(summary.by, map(list, zip(*micro.groups, strict=True)), strict=True))
         values = dict(zip(summary.moments, micro.values.T.tolist(), strict=True))

@@ -53,7 +53,7 @@ def test_values_arrive_whole_and_exact_in_arguments_and_templates(tmp_path):
         ["{a}", "--n={n}", "{word}", "{other}", "{seed}", 7, {"on": None}],
         {"templates": ["in/model.cfg"], "stochastic": False},
     )
-    folder.write("in/model.cfg", 'f() { return {a} }; {"on": {on}} {list}')
+    folder.write("in/model.cfg", 'f() { return {a} }; {"on": {on}} {list} ${a}')
     fixed = {"n": 3, "word": word, "on": True, "list": [1, 2.5]}
     parameters = folder.job["parameters"] | {name: {"value": v} for name, v in fixed.items()}
     folder.edit(parameters=parameters | {"a": {"min": 0, "max": 1, "start": 0.1 + 0.2}})
@@ -61,7 +61,7 @@ def test_values_arrive_whole_and_exact_in_arguments_and_templates(tmp_path):
     arguments, template, written = json.loads((tmp_path / "seen").read_text())
     assert arguments.pop(4).isdigit()
     assert arguments == ["0.30000000000000004", "--n=3", word, "{other}", "7", "true"]
-    assert template == 'f() { return 0.30000000000000004 }; {"on": true} [1, 2.5]'
+    assert template == 'f() { return 0.30000000000000004 }; {"on": true} [1, 2.5] ${a}'
     assert written == fixed | {"a": 0.1 + 0.2, "b": 0}
 
 
@@ -77,10 +77,11 @@ def test_values_arrive_whole_and_exact_in_arguments_and_templates(tmp_path):
         ({"file": "r.tab", "across": "t"}, {"r.tab": "Time\t1\t2\t3\ny\t4\t5.125\t6\nk\t1\t\t\n"}),
         (["a.csv", "b.csv"], {"a.csv": "k,z\nx,1\n", "b.csv": "t,y\n1,4\n2,5.125\n3,6\n"}),
         ("stdout", {"": "Loading, please wait...\nt,y\n1,4\n2,5.125\n3,6\nDone in 3 s\n"}),
+        ("stdout", {"": 't,y\n1,4\n2,5.125\n3,6\n{"done": true}\n'}),
         ("stdout", {"": 'step 1\n{"t": [1, 2, 3], "y": [4, 5.125, 6]}\nbye\n'}),
         ("stdout", {"": "Starting\nt = 1\ny = 4\nt = 2\ny = 5.125\nt: 3\ny: 6\n"}),
     ],
-    ids=range(11),
+    ids=range(12),
 )
 def test_outputs_in_each_form(tmp_path, output, files):
     script = (
@@ -92,10 +93,19 @@ def test_outputs_in_each_form(tmp_path, output, files):
     assert first_fit(folder) == [4, 5.125, 6]
 
 
-def test_a_lone_number_is_called_value(tmp_path):
-    folder = command_job(tmp_path, "print('[1]', 0.25)", model={"output": "stdout"})
-    result = calibrant.calibrate(folder.path, targets=[], minimize="value", budget={"runs": 1})
-    assert result.best.loss == 0.25
+@pytest.mark.parametrize(
+    ("printed", "name", "value"),
+    [
+        ('[1] "starting"\n[1] 0.25', "value", 0.25),
+        ("seed: 3\n0.25\nDone", "value", 0.25),
+        ("loss\n0.25", "loss", 0.25),
+        ("2020-01-01 12:00 start\nloss = 1,234", "loss", 1.234),
+    ],
+)
+def test_a_single_number_among_other_printing(tmp_path, printed, name, value):
+    folder = command_job(tmp_path, f"print({printed!r})", model={"output": "stdout"})
+    result = calibrant.calibrate(folder.path, targets=[], minimize=name, budget={"runs": 1})
+    assert result.best.loss == value
 
 
 def test_no_run_sees_what_another_did_and_a_large_file_is_not_copied(tmp_path):

@@ -119,3 +119,15 @@ def test_any_values_are_periods_or_are_not(parts):
         assert set(periods_of(parts)) <= set(parts)
     except DoubtfulKeyError as error:
         assert error.part in parts  # noqa: PT017
+
+
+def test_a_period_that_the_model_only_begins_is_refused():
+    months = [f"2020-{month:02}" for month in range(1, 13)]
+    with pytest.raises(InputError, match="2021 has only 1 of the model's rows"):
+        joined([2020, 2021], [*months, "2021-01"], aggregate="sum")
+
+
+@pytest.mark.parametrize("values", [[0, 1, "2+"], ["2011-12", "2012-13"]])
+def test_a_range_refuses_a_value_that_it_cannot_place(values):
+    with pytest.raises(InputError, match="no range can place it"):
+        joined(values, values, where={"t": {"from": 0}})

@@ -153,6 +153,43 @@ PUBLISHED = {
         {"index": ["t"], "columns": ["b"]},
         {"b": {1: 3, 2: 4}},
     ),
+    "words in columns of no interest": (
+        "site,y,a,b\nA,5,ND,ND\nB,6,1,7\nC,7,2,7\n",
+        {"index": ["site"], "columns": ["y"]},
+        {"y": {"A": 5, "B": 6, "C": 7}},
+    ),
+    "a mark of its own after an empty row": (
+        "g,y\nA,1\n\nC,n/k\nD,4\n",
+        {"index": ["g"], "missing": "n/k"},
+        {"y": {"A": 1, "D": 4}},
+    ),
+    "a flagged year in a range": (
+        "t,y\n2018,0\n2019,1\n2020*,2\n",
+        {"index": ["t"], "where": {"t": {"from": 2019}}},
+        {"y": {2019: 1, "2020*": 2}},
+    ),
+    "a second table with other years": (
+        "Births,2019,2020\nN,5,6\n\nDeaths,2021,2022\nN,1,2\n",
+        {"index": ["year"], "columns": ["N"]},
+        {"N": {2019: 5, 2020: 6}},
+    ),
+    "ages with open ends": (
+        "region,Under 1,1-4,5-9,Over 9\nN,5,6,7,8\n",
+        {"index": ["age"], "columns": ["y"]},
+        {"y": {"Under 1": 5, "1-4": 6, "5-9": 7, "Over 9": 8}},
+    ),
+    "months with dots": (
+        "t;y\n01.2020;1.204,5\n10.2020;988\n",
+        {"index": ["t"]},
+        {"y": {"01/2020": 1204.5, "10/2020": 988}},
+    ),
+    "a comment among the rows, and a credit": (
+        "t,y\n1,10\n# 2,600\n3,30\n4,40\n\nStatistics Norway,2021\n",
+        {"index": ["t"]},
+        {"y": {1: 10, 3: 30, 4: 40}},
+    ),
+    "hundreds after a space": ("t y\n1 100\n2 200\n", {"index": ["t"]}, {"y": {1: 100, 2: 200}}),
+    "savetxt": ("# t,y\n1.0e+00,2.5e+00\n", {"index": ["t"]}, {"y": {1: 2.5}}),
     "a code for missing": (
         "t,y\n1,-999\n2,k.A.\n3,4\n",
         {"index": ["t"], "missing": [-999, "k.A."]},
@@ -239,6 +276,13 @@ def test_a_single_column_keeps_its_gaps_and_its_decimal_commas():
         (b"t,y\na,twelve\nb,2\n", "line 2.*not a number"),
         (b"t,y\n1,2\n\nProvisional,\n2,3\n3,x y\n", "line 6.*not a number"),
         (b't,y\n1,2\n"2,3\n3,4\n4,5\n', "line 3 opens a quote"),
+        (b"g,y\nA,1\nB,2\n\nC,<5\nD,4\n", "line 5.*not a number"),
+        (b"g,y\nA,1\nB,2\n\nC,few\nD,4\n", "line 5.*not a number"),
+        (b"g,y\nA,#DIV/0!\nB,2\nC,3\n", "line 2.*not a number"),
+        (b"g,y\nA,1\nB,2\nC,(3)\n", "line 4.*not a number"),
+        (b"t,y,z\n1,<5,<5\n2,7,8\n3,9,10\n", "line 2.*not a number"),
+        (b"t,y\n1,600 us\n2,3\n", "line 2.*not a number"),
+        (b"t;y\n01.2020;1.204\n02.2020;988\n", "could have a decimal mark"),
         (b'[{"t": 1, "y": 2}', "not valid JSON"),
         (b'{"y": [1e999]}', "not a number"),
     ],
@@ -250,7 +294,7 @@ def test_a_broken_file_is_refused(data, message):
 
 def test_row_numbers_never_stand_in_for_a_missing_index():
     with pytest.raises(InputError, match="no column `day`"):
-        series('"","y"\n"1",5\n"2",6\n', index=["day"])
+        series('"","y"\n"1",5\n"3",6\n', index=["day"])
 
 
 def with_sheet(xml):

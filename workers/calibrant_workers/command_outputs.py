@@ -20,6 +20,7 @@ from calibrant_workers.child.encoding import check_size, encode
 from calibrant_workers.child.errors import ModelError
 
 _ASSIGNMENT = re.compile(r"\s*([^\W\d][\w.\[\] -]{0,200}?)\s*[=:]\s*(\S+)\s*")
+_TABLE_ROW = re.compile(r'[\s"]*[+-]?[\d.]+"? +[+-]?[\d.]+(\s|$)|.*[,;\t|]"?[+-]?[\d.]')
 _FORTRAN = re.compile(r"(?<=[\d.])[dD](?=[+-]\d+$)")
 _WORDS = {"true": 1.0, "false": 0.0, "∞": math.inf, "-∞": -math.inf, "-nan(ind)": math.nan}
 _SHOWN = 2000
@@ -78,6 +79,8 @@ def _json(text: str, spec: OutputSpec) -> Any:
         if spec.file != "stdout":
             json_value(text)
     starts = [found.end() for found in re.finditer(r'(?m)^(?=\{\s*"|\[\s*\{)', text)]
+    if starts and len(list(filter(_TABLE_ROW.match, text[: starts[0]].splitlines()))) > 1:
+        return None  # a line of logging after a table
     for start in reversed(starts[-20:]):
         with suppress(ValueError, RecursionError):
             return _with_words_as_numbers(json.JSONDecoder().raw_decode(text, start)[0])
@@ -94,18 +97,27 @@ def _with_words_as_numbers(value: Any) -> Any:
 
 
 def _assignments(text: str) -> dict[str, Any] | None:
-    """A lone number, called `value`; or lines such as `loss = 0.5`, if no table is among them."""
+    """Lines such as `loss = 0.5`, and lone numbers, called `value`; unless there is a table."""
     lines = [line.removeprefix("[1] ").strip() for line in text.strip().splitlines()]
-    if len(lines) == 1 and (number := _number(lines[0], ".", NO_WORD)) is not None:
-        return {"value": number}
     found: dict[str, list[float]] = {}
-    for line in lines:
+    lone = []
+    for line in filter(None, lines):
         pair = _ASSIGNMENT.fullmatch(line)
-        if pair and (number := _number(pair[2], ".", NO_WORD)) is not None:
-            found.setdefault(pair[1], []).append(number)
-        elif re.search(r'^[\s"]*[+-]?[\d.]|[,;\t|]"?[+-]?[\d.]', line):
+        if pair and ((number := _written(pair[2])) is not None or pair[1] in found):
+            found.setdefault(pair[1], []).append(math.nan if number is None else number)
+        elif "," not in line and " " not in line and (number := _written(line)) is not None:
+            lone.append(number)
+        elif _TABLE_ROW.match(line):
             return None
-    return found or None
+    if lone and not found and _written(lines[0]) is None and len(lone) == len(lines) - 1:
+        return {lines[0].strip('"'): lone} | ({"value": lone} if len(lone) == 1 else {})
+    if len(lone) > 1 and not found and len(lone) < len(lines):
+        return None  # a single column, under titles
+    return found | ({"value": lone} if lone else {}) or None
+
+
+def _written(text: str) -> float | None:
+    return _number(text, "," if "," in text and "." not in text else ".", NO_WORD)
 
 
 def _number(cell: Any, decimal: str, missing: set[str]) -> float | None:

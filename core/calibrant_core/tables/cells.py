@@ -1,6 +1,7 @@
 """One cell: a number as people write it, a mark for a missing one, a period, or text."""
 
 import re
+import string
 from collections.abc import Iterable, Sequence
 from enum import Enum
 from functools import lru_cache
@@ -12,10 +13,11 @@ from calibrant_core.periods import looks_like_a_period
 NO_WORD = {"", "na", "n/a", "#n/a", "nan", "null", ".", "..", "...", ":", "<na>"}
 """Missing even among words, where `none` or `x` may be a category."""
 _MISSING = NO_WORD | {"none", "n.a.", "n.a", "#na", "…", "-", "--", "–", "—", "x", "/", "\\n", "?"}
-_MISSING |= {"missing", "[x]", "[c]", "[z]", "(x)", "(na)", "....", "nil"}
+_MISSING |= {"missing", "[x]", "[c]", "[z]", "(x)", "(na)", "....", "nil", "#null!"}
+_MISSING |= {f".{letter}" for letter in string.ascii_lowercase}  # Stata's
 # Eurostat's flags, which leave out the k and m of thousands and millions.
 _FLAG = re.compile(
-    r"(?<=[\d:%])(?:\s{1,3}(?!bn$)[bcdefnprsuz]{1,4}|\s{0,3}(?:[pPrR]|[*†‡]{1,3}|[¹²³]\)"
+    r"(?<=[\d:%])(?:\s{1,3}(?!(?:bn|[unp]s|sec)$)[bcdefnprsuz]{1,4}|\s{0,3}(?:[pPrR]|[*†‡]{1,3}|[¹²³]\)"
     r"|\([a-zA-Z]{1,3}\)|\[[a-zA-Z]{1,3}\]|\[(?:note )?\d\d?\])|\s{1,3}E|e)$"
 )
 _CURRENCY = re.compile(r"^([+-]?)[$€£¥]\s?|\s?[$€£¥]$")
@@ -62,12 +64,17 @@ def _readings(text: str) -> list[str]:
     return [mark for mark in ".," if parse_number(text, mark) is not None]
 
 
+def holds_dotted_months(column: str) -> bool:
+    """No number begins as 01.2020 does. The column's cells are joined by NUL."""
+    return bool(re.search(r"(?:^|\0)0[1-9]\.[12]\d{3}(?:\0|$)", column))
+
+
 def decimal_mark(columns: Iterable[Sequence[Any]], delimiter: str | None) -> str | None:
     """The mark that the file's own numbers prove, if they do."""
     shapes: set[str] = set()
     for cells in columns:
         text = "\0".join(cell for cell in cells if type(cell) is str)
-        if "," in text or "." in text:
+        if ("," in text or "." in text) and not holds_dotted_months(text):
             shapes.update(text.translate(_ONE_DIGIT).split("\0"))
     readings = {shape: _readings(shape) for shape in shapes if "," in shape or "." in shape}
     proven = {marks[0] for marks in readings.values() if len(marks) == 1}

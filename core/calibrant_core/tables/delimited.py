@@ -14,6 +14,7 @@ from calibrant_core.tables.layout import Layout
 
 _NAMES = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _SAMPLE_CHARACTERS, _SAMPLE_LINES = 200_000, 200
+_NUMPY_HEADER = re.compile(r"# [^\r\n]+\r?\n[+-]?\d\.\d+e[+-]\d")
 _DECLARED = re.compile(r'"?sep=([^"\r\n])"?[,;\t]*(?=[\r\n])', re.IGNORECASE)
 
 
@@ -23,6 +24,8 @@ def delimited_grid(text: str, source: str, layout: Layout, names: Sequence[str])
     limits.TABLE_ROWS.check(lines - _SAMPLE_LINES, source)
     declared = _DECLARED.match(text)
     text = text[declared.end() :] if declared else text
+    if _NUMPY_HEADER.match(text) and not any(name.startswith("#") for name in names):
+        text = text[2:]
     delimiter = layout.delimiter or (declared[1] if declared else _delimiter(text, layout, names))
     limits.TABLE_CELLS.check(lines + text.count(delimiter) * (delimiter != " "), source)
     if delimiter == " ":
@@ -85,7 +88,10 @@ def _delimiter(text: str, layout: Layout, names: Sequence[str]) -> str:
 
     used = [mark for mark in counts if any(mark in line for line in lines)]
     best = max(used, key=lambda mark: (named(mark), counts[mark]), default=",")
-    if _spaced(lines) > counts[best] and (named(" ") > named(best) or not named(best)):
+    # Under `t y`, 1 100 is two cells, though it could be one number.
+    widths = {len(line.split()) for line in lines}
+    aligned = not used and len(widths) == 1 and widths != {1}
+    if (aligned or _spaced(lines) > counts[best]) and (named(" ") > named(best) or not named(best)):
         return " "
     return best
 

@@ -16,6 +16,8 @@ from calibrant_core.tables.layout import Layout
 from calibrant_core.tables.table import Table
 
 _SAMPLE = 200
+_FAILED_VALUE = re.compile(r"#[A-Z/0]+[!?]|[<>≤≥~(] ?[+-]?[\d.,]+\)?|\*{2,}")
+_YEAR = re.compile(r"[12]\d{3}")
 _VALUES = (Kind.NUMBER, Kind.PERIOD)
 _CREDIT = re.compile(r"(?i)(sources?|notes?|quelle|released?|updated|stand) ?:|©")
 _REMARK = re.compile(r"(?i)[#©*(\[]|(sources?|notes?|quelle)\b|.*: |.*:$|(\S+ ){4}")
@@ -23,6 +25,14 @@ _REMARK = re.compile(r"(?i)[#©*(\[]|(sources?|notes?|quelle)\b|.*: |.*:$|(\S+ )
 
 def framed(grid: Grid, source: str, layout: Layout, names: Sequence[str]) -> Table:
     return _Frame(grid, source, layout).table(names)
+
+
+def _has_years(row: Row) -> bool:
+    """After its labels, years that follow each other and nothing else."""
+    cells = [str(cell) for cell in row if kind_of(cell) is Kind.NUMBER]
+    if len(cells) < 2 or not all(map(_YEAR.fullmatch, cells)):
+        return False
+    return {int(b) - int(a) for a, b in pairwise(cells)} in ({1}, {-1})
 
 
 class _Frame:
@@ -74,10 +84,18 @@ class _Frame:
         others = [] if self._layout.header or not header else [*self._above(header[0]), *below]
         return self._assembled(header, others, body)
 
+    def _kind(self, cell: Any) -> Kind:
+        """A cell such as <5 or #DIV/0! is no number, but it shows that its row is data."""
+        kind = kind_of(cell)
+        meant = kind is Kind.TEXT and (
+            cell in self._layout.missing or _FAILED_VALUE.fullmatch(cell)
+        )
+        return Kind.MISSING if meant else kind
+
     def _learn_columns(self, body: list[int]) -> None:
         sample = [self._rows[at] for at in body[:_SAMPLE]]
         for column in range(self._width):
-            kinds = Counter(kind_of(row[column]) for row in sample if len(row) >= self._width)
+            kinds = Counter(self._kind(row[column]) for row in sample if len(row) >= self._width)
             values = sum(kinds[kind] for kind in _VALUES)
             if values and values + kinds[Kind.MISSING] >= kinds[Kind.TEXT]:
                 self._valued[column] = max(_VALUES, key=kinds.__getitem__)
@@ -88,7 +106,7 @@ class _Frame:
             return 0, 2
         values = words = 0
         for column, usual in self._valued.items():
-            kind = kind_of(row[column]) if column < len(row) else Kind.BLANK
+            kind = self._kind(row[column]) if column < len(row) else Kind.BLANK
             stray = kind is Kind.PERIOD and usual is Kind.NUMBER and column > 0
             words += kind is Kind.TEXT or stray
             values += kind not in (Kind.TEXT, Kind.BLANK) and not stray
@@ -99,6 +117,8 @@ class _Frame:
         values, words = self._counts(row)
         if words <= values:
             return headless and not values and len(row) < self._width
+        if values and row[0] != "" and not headless:  # data, with words in columns of no interest
+            return False
         cells = [str(cell) for cell in row if cell != ""]
         whole = len(cells) == self._width and words == 1
         return headless or not whole or any(map(_REMARK.match, cells))
@@ -106,10 +126,13 @@ class _Frame:
     def _is_comment(self, row: Row) -> bool:
         first = row[0] if row else None
         marked = type(first) is str and first.startswith("#") and kind_of(first) is Kind.TEXT
-        return marked and not self._counts(row)[0] and bool(self._valued)
+        return marked and bool(self._valued) and (0 in self._valued or not self._counts(row)[0])
 
     def _without_footer(self, body: list[int]) -> list[int]:
         end = len(body)
+        apart = end > 2 and body[-1] > body[-2] + 1 and self._width > 1 and 0 in self._valued
+        if apart and self._kind(self._rows[body[-1]][0]) in (Kind.TEXT, Kind.BLANK):
+            end -= 1  # a credit or a total, by itself under a column of numbers
         while end > 1 and self._valued and not self._counts(self._rows[body[end - 1]])[0]:
             end -= 1
         # A row that has only its labels, or a mistyped value, belongs to the table that it touches.
@@ -134,7 +157,7 @@ class _Frame:
             body = body[:twin]
         seen_values = False
         for n, at in enumerate(body):
-            if seen_values and at > body[n - 1] + 1 and self._begins_a_table(body[n : n + 5]):
+            if seen_values and at > body[n - 1] + 1 and self._begins_a_table(body[n : n + 5], own):
                 return body[:n]
             seen_values = seen_values or self._has_values(at)
         return body
@@ -142,16 +165,19 @@ class _Frame:
     def _has_values(self, at: int) -> bool:
         return any(kind_of(cell) in _VALUES for cell in self._rows[at])
 
-    def _begins_a_table(self, following: list[int]) -> bool:
-        """Titles perhaps, then a word over each value of the row below."""
+    def _begins_a_table(self, following: list[int], header: Row | None) -> bool:
+        """Titles perhaps, then a word over each value of the row below, or years as we have."""
         for at, below in pairwise(following):
-            if self._has_values(at):
-                return False
             row, under = self._rows[at], self._rows[below]
+            if self._has_values(at):
+                return _has_years(row) and _has_years(header or [])
             numbers = [n for n, cell in enumerate(under) if kind_of(cell) is Kind.NUMBER]
-            named = all(n < len(row) and kind_of(row[n]) is Kind.TEXT for n in numbers)
+            named = all(n < len(row) and self._kind(row[n]) is Kind.TEXT for n in numbers)
             if numbers and named and extent(row) > 1:
-                return True
+                # In a row of our own width and with no title, one word may just be a bad value.
+                return (
+                    at != following[0] or extent(row) != self._width or len(numbers) == extent(row)
+                )
         return False
 
     def _above(self, header: int) -> list[int]:

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import Any
 
 from calibrant_core import limits
@@ -14,6 +14,7 @@ from calibrant_core.tables.cells import Kind, kind_of
 from calibrant_core.tables.layout import Wanted
 from calibrant_core.tables.table import Table
 
+_YEARS_FROM = 1000
 _COMPOUND = re.compile(r"([^\\]+)\\[^\\]+")
 
 
@@ -70,7 +71,8 @@ def _split_compound(table: Table) -> Table:
 def _has_labels(table: Table) -> bool:
     """Mere row numbers are no index: they would join rows by position."""
     cells = [key_part(cell) for cell in table.columns.get("", [])]
-    return cells not in (list(range(len(cells))), list(range(1, len(cells) + 1)))
+    whole = [cell for cell in cells if isinstance(cell, int)]
+    return len(whole) < len(cells) or min(whole, default=0) >= _YEARS_FROM
 
 
 def _numbered(table: Table, names: list[str]) -> list[str]:
@@ -78,11 +80,22 @@ def _numbered(table: Table, names: list[str]) -> list[str]:
     return [n for n in names if re.match(r"[<>-]?\d", n) or kind_of(n) is Kind.PERIOD]
 
 
+def _with_open_ends(table: Table, numbered: list[str], names: list[str]) -> list[str]:
+    """With their neighbours such as `Under 1` and `Over 90`."""
+    chosen = set(numbered)
+    for order in (names, names[::-1]):
+        for before, name in pairwise(order):
+            beside = before in chosen and name not in chosen and re.search(r"\d", name)
+            if beside and Kind.NUMBER in map(kind_of, table.columns[name]):
+                chosen.add(name)
+    return [name for name in names if name in chosen]
+
+
 def _gathered(table: Table, across: Sequence[str], wanted: Wanted) -> Table:
     """A row for each cell under the columns whose names are values of `across`."""
     named = {table.name_of(name) for name in (*wanted.index, *wanted.others) if name not in across}
     rest = [name for name in table.columns if name and name not in named]
-    spread = _numbered(table, rest) or [
+    spread = _with_open_ends(table, _numbered(table, rest), rest) or [
         name for name in rest if Kind.NUMBER in map(kind_of, table.columns[name])
     ]
     if not spread:
@@ -152,4 +165,5 @@ def _outputs(table: Table, labels: list[str], wanted: Wanted) -> list[str | None
             "its rows with `where`.",
             source=table.source,
         )
+    table.how.append(f"no row is labelled {wanted.values[0]}, so all values are called that")
     return [wanted.values[0]] * len(table)

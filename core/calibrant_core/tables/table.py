@@ -13,7 +13,14 @@ from calibrant_core.errors import InputError, counted, listing, suggestion
 from calibrant_core.keys import KeyPart, folded, key_part, spelled
 from calibrant_core.matching import chosen_by
 from calibrant_core.periods import DoubtfulKeyError
-from calibrant_core.tables.cells import COULD_BE_THOUSANDS, NO_WORD, bare, is_missing, parse_number
+from calibrant_core.tables.cells import (
+    COULD_BE_THOUSANDS,
+    NO_WORD,
+    bare,
+    holds_dotted_months,
+    is_missing,
+    parse_number,
+)
 from calibrant_core.tables.layout import Layout
 
 _PLAIN_NUMBERS = re.compile(r"[0-9eE.+\0-]*")
@@ -139,6 +146,8 @@ class Table:
 
     def keys(self, name: str) -> list[KeyPart]:
         cells = self.columns[self.find(name)]
+        if holds_dotted_months("\0".join(cell for cell in cells if type(cell) is str)):
+            cells = [str(cell).replace(".", "/") for cell in cells]
         known: dict[str, KeyPart] = {}
         parts = []
         for row, cell in enumerate(cells):

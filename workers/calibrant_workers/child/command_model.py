@@ -24,8 +24,8 @@ _OWN_GROUP = sys.platform == "linux"  # elsewhere the supervisor could not find 
 
 
 def _filled(text: bytes, values: dict[bytes, bytes]) -> bytes:
-    """In one pass, so that a value is never read as a placeholder."""
-    return re.sub(rb"\{([^{}]{1,400})\}", lambda found: values.get(found[1], found[0]), text)
+    """In one pass, so that a value is never read as a placeholder. ${x} is a shell's own."""
+    return re.sub(rb"(?<!\$)\{([^{}]{1,400})\}", lambda found: values.get(found[1], found[0]), text)
 
 
 def _as_text(value: Any) -> bytes:
