@@ -3,12 +3,12 @@
 import argparse
 import io
 import json
-import resource
 import time
 import zipfile
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
+from pathlib import Path
 
 from benchmarks.direct import posed
 from calibrant_core.documents import Document, read_document
@@ -65,10 +65,14 @@ def _load(data: bytes) -> tuple[float, float]:
     import openpyxl  # noqa: F401
 
     job = {"parameters": {"x": {"min": 0, "max": 1}}, "targets": [_KEYS | {"file": "data"}]}
-    before, began = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.perf_counter()
+    before, began = _megabytes("VmRSS"), time.perf_counter()
     posed(job, {"data": data})
-    grown = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
-    return time.perf_counter() - began, grown / 1000
+    return time.perf_counter() - began, _megabytes("VmHWM") - before
+
+
+def _megabytes(key: str) -> float:
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return next(int(line.split()[1]) for line in lines if line.startswith(key)) / 1000
 
 
 def _apart(function: Callable[..., object], argument: object) -> object:
