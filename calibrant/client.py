@@ -140,10 +140,10 @@ class Client:
 
     def run(self, run_id: str) -> Document:
         """One run, with its job's `spec` and the digests of its bundles."""
-        return self._call("GET", "/runs" + _path(run_id).removeprefix("/jobs"))
+        return self._call("GET", f"/runs/{_segment(run_id)}")
 
     def bundle(self, digest: str) -> bytes:
-        with self._stream("GET", "/bundles" + _path(digest).removeprefix("/jobs")) as response:
+        with self._stream("GET", f"/bundles/{_segment(digest)}") as response:
             return response.read()
 
     def analyse(
@@ -206,4 +206,8 @@ class Client:
 
 def _path(job: JobId, rest: str = "") -> str:
     job_id = job if isinstance(job, str) else job["id"]
-    return f"/jobs/{quote(job_id.strip('. ') or '-', safe='')}{rest}"
+    return f"/jobs/{_segment(job_id)}{rest}"
+
+
+def _segment(name: str) -> str:
+    return quote(name.strip(". ") or "-", safe="")

@@ -93,15 +93,11 @@ def _stand_for(days: Collection[Period], length: str) -> bool:
     return any(all(d.within(length).start == d.start for d in each) for each in (days, following))
 
 
-def is_range(condition: Any) -> bool:
-    return isinstance(condition, dict)
-
-
 def chosen_by(
     condition: Any, present: Collection[KeyPart], dates: str | None = None
 ) -> tuple[set[KeyPart], list[KeyPart]]:
     """Those of a column's values that a condition of `where` keeps, and those it asks in vain."""
-    if is_range(condition):
+    if isinstance(condition, dict):
         ends = [key_part(condition[end]) if end in condition else None for end in ("from", "to")]
         kept = _in_range(ends, present, dates)
         return kept, [] if kept else [" ".join(f"{k} {end}" for k, end in condition.items())]

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from calibrant_core.schema import Duration, Names, Section
+from calibrant_core.schema import Duration, Names, Section, in_a_list
 from calibrant_core.tables.layout import Layout
 
 PICKLED_FUNCTION = "calibrant-function.pickle"
@@ -72,16 +72,12 @@ class OutputSpec(Layout):
         return posixpath.splitext(posixpath.basename(self.file))[0]
 
 
-def _listed(given: Any) -> Any:
-    return given if isinstance(given, list) else [given]
-
-
 class ModelSpec(Section):
     python: str | None = None
     command: Arguments | None = None
     build: Arguments | None = None
     templates: Names = Field(default_factory=list)
-    output: Annotated[list[OutputSpec], BeforeValidator(_listed), Field(min_length=1)] = Field(
+    output: Annotated[list[OutputSpec], BeforeValidator(in_a_list), Field(min_length=1)] = Field(
         default_factory=lambda: [OutputSpec(file="output.csv")]
     )
     timeout: Duration | None = None

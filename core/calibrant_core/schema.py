@@ -36,6 +36,11 @@ def _listed(value: object) -> object:
     return [value] if isinstance(value, str) else value
 
 
+def in_a_list(value: object) -> object:
+    """Any single value stands for a list of one."""
+    return value if value is None or isinstance(value, list) else [value]
+
+
 Whole = Annotated[int, BeforeValidator(_whole), Field(ge=0, lt=2**63)]
 Count = Annotated[int, BeforeValidator(_whole), Field(ge=1, lt=2**31)]
 Positive = Annotated[float, Field(gt=0)]

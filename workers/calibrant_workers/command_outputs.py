@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from calibrant_core.errors import InputError
-from calibrant_core.model_spec import OutputSpec
+from calibrant_core.model_spec import STDOUT, OutputSpec
 from calibrant_core.runs import FailureKind, UnusableOutputError
 from calibrant_core.tables import read_table
 from calibrant_core.tables.cells import NO_WORD, parse_number
@@ -76,7 +76,7 @@ def _json(text: str, spec: OutputSpec) -> Any:
     if looks_like_json(text) or spec.file.lower().endswith(".json"):
         with suppress(InputError):
             return _with_words_as_numbers(json_value(text))
-        if spec.file != "stdout":
+        if spec.file != STDOUT:
             json_value(text)
     starts = [found.end() for found in re.finditer(r'(?m)^(?=\{\s*"|\[\s*\{)', text)]
     if starts and len(list(filter(_TABLE_ROW.match, text[: starts[0]].splitlines()))) > 1:

@@ -58,7 +58,7 @@ class _Reduction:
 @lru_cache(maxsize=16)
 def _parsed(text: str) -> _Reduction:
     summaries, kept = json.loads(text)
-    return _Reduction([Summary(**summary) for summary in summaries], kept)
+    return _Reduction([Summary(**summary) for summary in summaries], list(map(folded, kept)))
 
 
 def reduced(stored: bytes, reduction: str) -> bytes:
@@ -79,7 +79,7 @@ def reduced(stored: bytes, reduction: str) -> bytes:
         (table_name, name, outputs.values(column))
         for table_name, table in outputs.layout.items()
         for name, column in table.items()
-        if id(column) not in micro or folded(name) in map(folded, plan.kept)
+        if id(column) not in micro or folded(name) in plan.kept
     ]
     return stored_form(others + made)
 

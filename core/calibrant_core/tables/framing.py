@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
-from calibrant_core.errors import InputError
+from calibrant_core.errors import InputError, counted
 from calibrant_core.keys import key_part
 from calibrant_core.tables.cells import Kind, decimal_mark, kind_of
 from calibrant_core.tables.grid import Grid, Row, extent, is_blank
@@ -205,8 +205,8 @@ class _Frame:
         lines = [grid.lines[at] for at in body]
         how = [*grid.how, f"header on {self._named(header[0])}" if header else "no header"]
         how.append(f"data on {grid.row_word}s {lines[0]:,} to {lines[-1]:,}")
-        if left := len(self._filled) - len(header) - len(body):
-            how += [f"{left:,} other {grid.row_word}{'s' * (left > 1)} left out"] * (left > 0)
+        if (left := len(self._filled) - len(header) - len(body)) > 0:
+            how.append(f"{counted(left, f'other {grid.row_word}')} left out")
         how += ["decimal commas"] * (decimal == ",")
         described = (decimal, grid.row_word, self._layout, headings, repeated)
         return Table(self._source, columns, lines, *described, how=how)

@@ -6,11 +6,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, field_validator
 
-from calibrant_core.schema import Count, Names, Section
-
-
-def _in_a_list(given: Any) -> Any:
-    return given if given is None or isinstance(given, list) else [given]
+from calibrant_core.schema import Count, Names, Section, in_a_list
 
 
 class Layout(Section):
@@ -20,8 +16,8 @@ class Layout(Section):
     decimal: Literal[".", ","] | None = None
     percent: Literal["number", "fraction"] | None = None
     dates: str | None = None
-    missing: Annotated[list[str | float], BeforeValidator(_in_a_list)] = Field(default_factory=list)
-    header: Annotated[list[Count], BeforeValidator(_in_a_list)] = Field(default_factory=list)
+    missing: Annotated[list[str | float], BeforeValidator(in_a_list)] = Field(default_factory=list)
+    header: Annotated[list[Count], BeforeValidator(in_a_list)] = Field(default_factory=list)
     last_line: Count | None = None
     names: Names = Field(default_factory=list)
     rename: dict[str, str] = Field(default_factory=dict)

@@ -50,19 +50,25 @@ class Table:
     def __len__(self) -> int:
         return len(self.lines)
 
+    def _headed(self, name: str) -> list[str]:
+        """The columns that have this name in some row of the header."""
+        wanted = folded(name)
+        return [n for n, cells in self.headings.items() if wanted in map(folded, cells)]
+
     def name_of(self, name: str) -> str | None:
         """The column's name as the table spells it."""
-        own = [n for n, cells in self.headings.items() if folded(name) in map(folded, cells)]
-        return spelled(name, self.columns) or (own[0] if len(own) == 1 else None)
+        if found := spelled(name, self.columns):
+            return found
+        alike = self._headed(name)
+        return alike[0] if len(alike) == 1 else None
 
     def find(self, name: str) -> str:
         found = self.name_of(name)
-        alike = [n for n, cells in self.headings.items() if folded(name) in map(folded, cells)]
         if found in self.repeated:
             problem = f"two columns are named `{found}`. Rename one, or give all their `names`."
         elif found in self.columns:
             return str(found)
-        elif len(alike) > 1:
+        elif len(alike := self._headed(name)) > 1:
             problem = f"`{name}` heads several columns. Choose from: {listing(alike, most=5)}."
         else:
             problem = f"there is no column `{name}`. {suggestion(name, self.columns)}"

@@ -43,21 +43,12 @@ class PythonModel:
         return stored
 
 
-def _borrow_cloudpickle(path: str) -> None:
-    """The model's own environment may lack it, or have a version that cannot read ours."""
-    spec = importlib.util.spec_from_file_location("cloudpickle", path)
-    assert spec
-    assert spec.loader
-    sys.modules[spec.name] = module = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-
-
 def _load(setup: Setup) -> Callable[..., Any]:
     sys.path.insert(0, folder := setup.folder)
     file, _, name = setup.entry.rpartition(":")
     if not file:
-        if setup.in_own_environment:
-            _borrow_cloudpickle(setup.cloudpickle)
+        if setup.in_own_environment:  # which may lack it, or have one that cannot read ours
+            _module_at(setup.cloudpickle, "cloudpickle")
         with open(os.path.join(folder, setup.entry), "rb") as stream:
             pickled: Callable[..., Any] = pickle.load(stream)
         return pickled
@@ -88,7 +79,10 @@ def _import(folder: str, file: str) -> Any:
         return importlib.import_module(".".join(parts))
     sys.path.insert(0, home)
     name = os.path.basename(file).removesuffix(".py")
-    name = f"{name}_model" if name in sys.modules else name
+    return _module_at(path, f"{name}_model" if name in sys.modules else name)
+
+
+def _module_at(path: str, name: str) -> Any:
     spec = importlib.util.spec_from_file_location(name, path)
     assert spec
     assert spec.loader

@@ -159,12 +159,11 @@ class _Procedure:
         return space.decode(space.repair(x[None], self._problem.start))[0]
 
     def fit_jointly(self) -> None:
-        starts = {name: point for name, (point, _) in self.evidence.alone.items()}
+        starts = points = {name: point for name, (point, _) in self.evidence.alone.items()}
         if not self._options.inner:  # then a stochastic agent's fit was this very search
-            starts = {n: p for n, p in starts.items() if not self._agents[n].problem.stochastic}
+            starts = {n: p for n, p in points.items() if not self._agents[n].problem.stochastic}
         fits = self._fit_each({self._whole.name: self._point} | starts, None)
-        points = {name: point for name, (point, _) in self.evidence.alone.items()}
-        points |= {name: found.finished().point for name, found in fits.items()}
+        points = points | {name: found.finished().point for name, found in fits.items()}
         self._separate = [points[data.name] for data in self._sets]
         ssrs = [data.ssr(points[data.name], self._evaluate) for data in self._sets]
         if math.inf in ssrs:
