@@ -1,7 +1,6 @@
 """The REST API, from Python."""
 
 import json
-import os
 import secrets
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -11,18 +10,33 @@ from urllib.parse import quote
 
 import httpx
 
+from calibrant.logins import chosen_login
 from calibrant.result import Result
-from calibrant_core.addresses import without_password
 from calibrant_core.archives import digest_of, pack
-from calibrant_core.errors import ConflictError, InputError, LimitError, NotFoundError, ServiceError
+from calibrant_core.errors import (
+    ConflictError,
+    ForbiddenError,
+    InputError,
+    LimitError,
+    NotFoundError,
+    QueueFullError,
+    ServiceError,
+)
+from calibrant_core.secrecy import without_password
 
 if TYPE_CHECKING:
     from calibrant.jobs import JobLike
 
 Document = dict[str, Any]
 JobId = str | Mapping[str, Any]
-_ERRORS = {404: NotFoundError, 409: ConflictError, 413: LimitError, 422: InputError}
-_OUTAGE_SECONDS = 120
+_ERRORS = {
+    404: NotFoundError,
+    409: ConflictError,
+    413: LimitError,
+    422: InputError,
+    429: QueueFullError,
+}
+_OUTAGE_SECONDS = 600
 
 
 class _UnreachableError(ServiceError):
@@ -30,14 +44,14 @@ class _UnreachableError(ServiceError):
 
 
 class Client:
-    """A Calibrant server. `url` and `token` default to CALIBRANT_URL and CALIBRANT_TOKEN.
+    """A Calibrant server. `url` and `token` default to CALIBRANT_URL and CALIBRANT_TOKEN, and
+    then to what `calibrant login` has saved.
 
     Wherever a method takes a job's id, it also takes the status that `submit` returned.
     """
 
     def __init__(self, url: str | None = None, token: str | None = None, timeout: float = 120):
-        url = (url or os.environ.get("CALIBRANT_URL", "")).strip().rstrip("/")
-        token = (token or os.environ.get("CALIBRANT_TOKEN", "")).strip()
+        url, token = chosen_login(url, token)
         if not (token.isascii() and token.isprintable()):
             raise InputError("may hold only plain ASCII characters.", source="CALIBRANT_TOKEN")
         headers = {"Authorization": f"Bearer {token}"} if token else {}
@@ -45,12 +59,12 @@ class Client:
         try:
             if not url.startswith(("http://", "https://")):
                 raise httpx.InvalidURL(url)
-            base = f"{url.removesuffix('/api/v1')}/api/v1"
+            base = f"{url}/api/v1"
             self._http = httpx.Client(base_url=base, headers=headers, timeout=timeout)
         except httpx.InvalidURL:
             raise InputError(
-                "must be the server's address, such as http://127.0.0.1:8000. To run a job "
-                "with no server, use `calibrant run`.",
+                "must be the server's address, such as http://127.0.0.1:8000. Set it, or use "
+                "`calibrant login`. To run a job with no server, use `calibrant run`.",
                 source="CALIBRANT_URL",
             ) from None
 
@@ -87,6 +101,8 @@ class Client:
             return _ERRORS[status](
                 detail.removeprefix(f"{field}: "), field=field if named else None
             )
+        if status == 403:
+            return ForbiddenError(detail)
         return (_UnreachableError if status in (502, 503, 504) else ServiceError)(detail)
 
     def _call(self, method: str, path: str, **options: Any) -> Document:
@@ -105,13 +121,15 @@ class Client:
         submission = submission_of(job, keys)
         bundle = pack(submission.files)
         digest = digest_of(bundle)
-        try:
-            self._call("HEAD", f"/bundles/{digest}")
-        except (NotFoundError, ServiceError):  # an answer to HEAD has no message to show
-            self._call("PUT", f"/bundles/{digest}", content=bundle)
         body = {"spec": submission.document, "bundle": digest}
         headers = {"Idempotency-Key": idempotency_key or secrets.token_hex(16)}
         try:
+            try:
+                return self._call("POST", "/jobs", json=body, headers=headers)
+            except InputError as error:
+                if error.field != "bundle":
+                    raise
+            self._call("PUT", f"/bundles/{digest}", content=bundle)
             return self._call("POST", "/jobs", json=body, headers=headers)
         except InputError as error:
             error.source = submission.source if error.field else None
@@ -202,6 +220,32 @@ class Client:
 
     def workers(self) -> Document:
         return self._call("GET", "/workers")
+
+    def set_priority(self, job: JobId, priority: int) -> Document:
+        return self._call("PATCH", _path(job), json={"priority": priority})
+
+    def me(self) -> Document:
+        """The token's `name` and `role`."""
+        return self._call("GET", "/me")
+
+    def create_token(self, name: str, role: str = "submitter") -> Document:
+        """Its secret is under `token`, and is never shown again."""
+        return self._call("POST", "/tokens", json={"name": name, "role": role})
+
+    def tokens(self) -> Document:
+        return self._call("GET", "/tokens")
+
+    def revoke_token(self, name: str) -> Document:
+        return self._call("DELETE", f"/tokens/{_segment(name)}")
+
+    def cache(self) -> Document:
+        """What the server stores, in counts and bytes."""
+        return self._call("GET", "/cache")
+
+    def prune(self, older_than: float | str | None = None, dry_run: bool = False) -> Document:
+        """Remove what no job has; with `older_than`, also the outputs of jobs that old."""
+        options = {"older_than": older_than, "dry_run": dry_run}
+        return self._call("POST", "/cache/prune", json=options, timeout=None)
 
 
 def _path(job: JobId, rest: str = "") -> str:

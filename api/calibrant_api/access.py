@@ -1,28 +1,17 @@
-"""What every route depends on: the token check, and the server's parts."""
+"""What every route depends on: who is asking, whether they may, and the server's parts."""
 
-import hmac
 from typing import Annotated
 
 from fastapi import Depends, HTTPException, Request
 from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 
+from calibrant_services.access import Caller, TokenRefusedError, caller_of
 from calibrant_services.service import JobService
 from calibrant_services.serving import Server
 
-_bearer = HTTPBearer(auto_error=False, description="The server's CALIBRANT_TOKEN.")
-
-
-async def require_token(
-    request: Request, given: Annotated[HTTPAuthorizationCredentials | None, Depends(_bearer)]
-) -> None:
-    token: str = request.app.state.token
-    if given is None or not hmac.compare_digest(given.credentials.encode(), token.encode()):
-        problem = "No token was given." if given is None else "The token is not valid."
-        raise HTTPException(
-            401,
-            f"{problem} Send `Authorization: Bearer TOKEN`; the commands read CALIBRANT_TOKEN.",
-            {"WWW-Authenticate": "Bearer"},
-        )
+_bearer = HTTPBearer(
+    auto_error=False, description="From `calibrant token create`, or the server's CALIBRANT_TOKEN."
+)
 
 
 async def _server(request: Request) -> Server:
@@ -36,3 +25,41 @@ async def _service(request: Request) -> JobService:
 
 TheServer = Annotated[Server, Depends(_server)]
 Service = Annotated[JobService, Depends(_service)]
+Credentials = Annotated[HTTPAuthorizationCredentials | None, Depends(_bearer)]
+
+
+def require_token(request: Request, given: Credentials, service: Service) -> Caller:
+    try:
+        if given is None:
+            raise TokenRefusedError("No token was given.")
+        return caller_of(given.credentials, request.app.state.token, service.store)
+    except TokenRefusedError as error:
+        advice = (
+            "Send `Authorization: Bearer TOKEN`, use `calibrant login`, or set CALIBRANT_TOKEN."
+        )
+        raise HTTPException(401, f"{error} {advice}", {"WWW-Authenticate": "Bearer"}) from None
+
+
+Viewer = Annotated[Caller, Depends(require_token)]
+
+
+async def require_submitter(caller: Viewer) -> Caller:
+    caller.require("submitter")
+    return caller
+
+
+async def require_admin(caller: Viewer) -> Caller:
+    caller.require("admin")
+    return caller
+
+
+Submitter = Annotated[Caller, Depends(require_submitter)]
+Admin = Annotated[Caller, Depends(require_admin)]
+
+
+def require_owner(id: str, caller: Submitter, service: Service) -> Caller:
+    caller.require_ownership(service.store.jobs.get(id))
+    return caller
+
+
+Owner = Annotated[Caller, Depends(require_owner)]

@@ -9,8 +9,9 @@ from fastapi import FastAPI
 from fastapi.responses import JSONResponse
 from fastapi_swagger import patch_fastapi
 
+from calibrant_api import admin_routes, routes
+from calibrant_api.metrics import add_metrics
 from calibrant_api.problems import answer_errors_with_problems, problem
-from calibrant_api.routes import router
 from calibrant_core.errors import InputError
 from calibrant_services.serving import Server
 
@@ -28,7 +29,9 @@ def create_app(server: Server, token: str, closing: Callable[[], bool] = lambda:
     app.state.server, app.state.token, app.state.closing = server, token, closing
     patch_fastapi(app, swagger_ui_parameters={"validatorUrl": None})  # /docs, with no CDN
     answer_errors_with_problems(app)
-    app.include_router(router)
+    app.include_router(routes.router)
+    app.include_router(admin_routes.router)
+    add_metrics(app, server)
 
     @app.get("/healthz")
     async def alive() -> dict[str, str]:
@@ -38,7 +41,7 @@ def create_app(server: Server, token: str, closing: Callable[[], bool] = lambda:
     @app.get("/readyz")
     def ready() -> JSONResponse:
         """The database and the broker answer too."""
-        if parts := server.unready():
+        if parts := [part for part, answers in server.health().items() if not answers]:
             return problem(503, f"No answer from the {' and the '.join(parts)}.")
         return JSONResponse({"status": "ok"})
 
@@ -61,6 +64,6 @@ def serve(server: Server, token: str, listener: socket.socket) -> None:
     """Answer requests until a signal comes."""
     app = create_app(server, token, lambda: web.should_exit)
     web: uvicorn.Server = uvicorn.Server(
-        uvicorn.Config(app, log_level="warning", timeout_graceful_shutdown=5)
+        uvicorn.Config(app, log_config=None, access_log=False, timeout_graceful_shutdown=5)
     )
     web.run([listener])

@@ -9,6 +9,8 @@ from calibrant_core import limits
 from calibrant_core.documents import parse_json
 from calibrant_core.errors import InputError
 from calibrant_core.schema import Count, S, Section, validated
+from calibrant_core.spec import Priority
+from calibrant_services.access import Role
 
 DIGEST = r"^[0-9a-f]{64}$"
 
@@ -30,6 +32,15 @@ class NewJob(Section):
 class Resumption(Section):
     runs: Count | None = Field(None, description="The job's whole new budget of runs.")
     retry_failed: bool = Field(False, description="Execute the job's failed runs again.")
+
+
+class JobChange(Section):
+    priority: Priority = Field(description="A free slot goes to the job with the highest.")
+
+
+class NewToken(Section):
+    name: str = Field(description="It owns the jobs that it submits.")
+    role: Role = "submitter"
 
 
 async def _limited_body(request: Request) -> bytes:

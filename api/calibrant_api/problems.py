@@ -7,12 +7,21 @@ from fastapi import FastAPI, Request
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
 from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect
 
 from calibrant_core.documents import field_name
-from calibrant_core.errors import ConflictError, InputError, LimitError, NotFoundError, ServiceError
+from calibrant_core.errors import (
+    ConflictError,
+    ForbiddenError,
+    InputError,
+    LimitError,
+    NotFoundError,
+    QueueFullError,
+    ServiceError,
+)
 from calibrant_core.schema import sentence
 
-_STATUSES = {NotFoundError: 404, ConflictError: 409, LimitError: 413}
+_STATUSES = {NotFoundError: 404, ConflictError: 409, LimitError: 413, QueueFullError: 429}
 
 
 def problem(
@@ -40,6 +49,14 @@ def answer_errors_with_problems(app: FastAPI) -> None:
     @app.exception_handler(HTTPException)
     def refused(_: Request, error: HTTPException) -> JSONResponse:
         return problem(error.status_code, error.detail, headers=error.headers)
+
+    @app.exception_handler(ForbiddenError)
+    def forbidden(_: Request, error: ForbiddenError) -> JSONResponse:
+        return problem(403, str(error))
+
+    @app.exception_handler(ClientDisconnect)
+    def abandoned(_: Request, error: ClientDisconnect) -> JSONResponse:
+        return problem(400, "The request broke off.")
 
     @app.exception_handler(ServiceError)
     def unavailable(_: Request, error: ServiceError) -> JSONResponse:

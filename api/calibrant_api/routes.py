@@ -1,29 +1,40 @@
-"""The routes under /api/v1."""
+"""The routes of jobs, their runs and their files."""
 
 import asyncio
 import json
+import logging
+import time
 from collections.abc import AsyncIterator
 from contextlib import nullcontext
 from typing import Annotated, Literal
 
-from fastapi import APIRouter, Depends, Header, Path, Query, Request, Response
+from fastapi import APIRouter, Depends, Header, HTTPException, Path, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import JSONResponse, StreamingResponse
 
-from calibrant_api.access import Service, TheServer, require_token
-from calibrant_api.bodies import DIGEST, Body, NewJob, Resumption, documented, parsed
+from calibrant_api.access import (
+    Credentials,
+    Owner,
+    Service,
+    Submitter,
+    TheServer,
+    require_submitter,
+    require_token,
+)
+from calibrant_api.bodies import DIGEST, Body, JobChange, NewJob, Resumption, documented, parsed
 from calibrant_core.archives import File, digest_of, safe_name, unpack
 from calibrant_core.documents import Document, plain_document
-from calibrant_core.errors import InputError, NotFoundError
+from calibrant_core.errors import InputError, NotFoundError, ServiceError
 from calibrant_services.store.jobs import ACTIVE
 from calibrant_services.submission import CheckedJob, Submission
 
+log = logging.getLogger(__name__)
 router = APIRouter(prefix="/api/v1", dependencies=[Depends(require_token)])
 
 Digest = Annotated[str, Path(pattern=DIGEST)]
 Status = Literal["queued", "running", "succeeded", "failed", "cancelled"]
 Position = Annotated[int, Query(ge=0, lt=2**31)]
-_EVENT_SECONDS, _QUIET_SECONDS = 0.2, 10
+_EVENT_SECONDS, _QUIET_SECONDS, _TOKEN_SECONDS = 0.2, 10, 2
 _EXAMPLE = {
     "spec": {
         "model": {"python": "model.py:simulate"},
@@ -37,6 +48,7 @@ _ARCHIVE = {"application/octet-stream": {"schema": {"type": "string", "format": 
 
 @router.post("/jobs", status_code=201, openapi_extra=documented(NewJob, _EXAMPLE, required=True))
 def submit_job(
+    caller: Submitter,
     body: Body,
     service: Service,
     response: Response,
@@ -46,7 +58,7 @@ def submit_job(
     new = parsed(NewJob, body)
     try:
         if new.bundle:
-            files = unpack(service.store.bundles.get(new.bundle))
+            files = unpack(service.store.bundles.claim_upload(new.bundle))
         else:
             texts = (new.files or {}).items()
             files = {safe_name(name): File(text.encode(errors="replace")) for name, text in texts}
@@ -55,20 +67,24 @@ def submit_job(
     job = CheckedJob(
         Submission(plain_document(new.spec), files), lambda: nullcontext(service.store)
     )
-    status = service.submit(job, idempotency_key=idempotency_key)
+    status = service.submit(job, idempotency_key=idempotency_key, owner=caller.name)
+    log.info("Job submitted", extra={"job": status["id"], "by": caller.name})
     response.headers["Location"] = f"{router.prefix}/jobs/{status['id']}"
     return status
 
 
 @router.put(
-    "/bundles/{sha256}", status_code=201, openapi_extra={"requestBody": {"content": _ARCHIVE}}
+    "/bundles/{sha256}",
+    status_code=201,
+    dependencies=[Depends(require_submitter)],
+    openapi_extra={"requestBody": {"content": _ARCHIVE}},
 )
 def upload_bundle(sha256: Digest, body: Body, service: Service) -> Document:
     """Store a job folder, packed as a zip or tar archive with the job's files at its top."""
     if (digest := digest_of(body)) != sha256:
         raise InputError(f"the body's SHA-256 is {digest}. Upload it under that.", field="sha256")
     files = unpack(body)
-    return {"digest": service.store.bundles.put(body), "files": len(files)}
+    return {"digest": service.store.bundles.put(body, uploaded=True), "files": len(files)}
 
 
 @router.head("/bundles/{sha256}")
@@ -139,11 +155,13 @@ def job_analysis(
 
 
 @router.get("/jobs/{id}/events", response_class=StreamingResponse)
-def job_events(id: str, service: Service, request: Request) -> StreamingResponse:
+def job_events(
+    id: str, service: Service, request: Request, given: Credentials
+) -> StreamingResponse:
     """Server-sent events: `progress` with the status whenever it changes, and `end` once."""
 
     async def events(status: Document) -> AsyncIterator[str]:
-        sent, quiet = None, 0.0
+        sent, quiet, checked = None, 0.0, time.monotonic()
         while status["status"] in ACTIVE:
             if status != sent or quiet > _QUIET_SECONDS:
                 yield f"event: progress\ndata: {json.dumps(status)}\n\n"
@@ -152,7 +170,16 @@ def job_events(id: str, service: Service, request: Request) -> StreamingResponse
             quiet += _EVENT_SECONDS
             if request.app.state.closing():
                 return
-            status = await run_in_threadpool(service.status, id)
+            try:
+                if time.monotonic() - checked > _TOKEN_SECONDS:  # it may have been revoked
+                    await run_in_threadpool(require_token, request, given, service)
+                    checked = time.monotonic()
+                status = await run_in_threadpool(service.status, id)
+            except ServiceError:  # the stream outlasts the database's outage
+                await asyncio.sleep(1)
+                quiet += 1
+            except (HTTPException, NotFoundError):  # a client that asks again learns why
+                return
         yield f"event: end\ndata: {json.dumps(status)}\n\n"
 
     headers = {"Cache-Control": "no-cache", "X-Accel-Buffering": "no"}
@@ -160,22 +187,35 @@ def job_events(id: str, service: Service, request: Request) -> StreamingResponse
 
 
 @router.post("/jobs/{id}/cancel")
-def cancel_job(id: str, service: Service) -> Document:
+def cancel_job(caller: Owner, id: str, service: Service) -> Document:
     """Stop the job and its running models. Finished runs are kept."""
-    return service.cancel(id)
+    status = service.cancel(id)
+    log.info("Job cancelled", extra={"job": id, "by": caller.name})
+    return status
 
 
 @router.post("/jobs/{id}/resume", openapi_extra=documented(Resumption, {"runs": 5000}, False))
-def resume_job(id: str, body: Body, service: Service) -> Document:
+def resume_job(caller: Owner, id: str, body: Body, service: Service) -> Document:
     """Queue an ended job again. It reuses every run that it has."""
     options = parsed(Resumption, body)
-    return service.resume(id, options.runs, options.retry_failed)
+    status = service.resume(id, options.runs, options.retry_failed)
+    log.info("Job resumed", extra={"job": id, "by": caller.name})
+    return status
+
+
+@router.patch("/jobs/{id}", openapi_extra=documented(JobChange, {"priority": 5}, True))
+def change_job(caller: Owner, id: str, body: Body, service: Service) -> Document:
+    """Change the job's priority, also while it runs."""
+    status = service.set_priority(id, parsed(JobChange, body).priority)
+    log.info("Job given priority %d", status["priority"], extra={"job": id, "by": caller.name})
+    return status
 
 
 @router.delete("/jobs/{id}", status_code=204)
-def delete_job(id: str, service: Service) -> None:
-    """Remove an ended job. Its successful runs stay in the cache."""
+def delete_job(caller: Owner, id: str, service: Service) -> None:
+    """Remove an ended job. Runs that other jobs could use stay in the cache."""
     service.delete(id)
+    log.info("Job deleted", extra={"job": id, "by": caller.name})
 
 
 @router.get("/workers")

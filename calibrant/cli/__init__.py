@@ -8,7 +8,7 @@ from typing import NoReturn
 
 import click
 
-from calibrant.cli import local, managing, servers
+from calibrant.cli import administering, local, managing, servers
 from calibrant_core.errors import CalibrantError, InputError
 
 
@@ -32,19 +32,20 @@ def _leave(message: str, code: int) -> NoReturn:
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="calibrant")
-def calibrant() -> None:
+@click.option("--local", is_flag=True, help="Use this machine's store, even when logged in.")
+def calibrant(local: bool) -> None:
     """Calibrate a simulation model to real statistics.
 
     \b
     To begin:  calibrant init flu --example flu
                calibrant run flu
 
-    Commands that take a job's id act on the server if CALIBRANT_URL is set, and otherwise on
-    this machine's store.
+    Commands that take a job's id act on the server if CALIBRANT_URL is set or you have logged
+    in, and otherwise on this machine's store.
     """
 
 
-for command in (*local.COMMANDS, *managing.COMMANDS, *servers.COMMANDS):
+for command in (*local.COMMANDS, *managing.COMMANDS, *servers.COMMANDS, *administering.COMMANDS):
     calibrant.add_command(command)
 
 

@@ -1,13 +1,12 @@
-"""The commands that act on stored jobs: on the server if CALIBRANT_URL is set, else here."""
+"""The commands that act on stored jobs, on a server or here."""
 
-import os
-from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from calibrant.cli import options
+from calibrant.cli.keepers import open_keeper
 from calibrant.cli.local import run_in_foreground
 
 if TYPE_CHECKING:
@@ -15,16 +14,6 @@ if TYPE_CHECKING:
     from calibrant_services.service import JobService
 
 wait_option = click.option("--wait", is_flag=True, help="Follow the job, and print its result.")
-
-
-def _keeper() -> AbstractContextManager["Client | JobService"]:
-    if os.environ.get("CALIBRANT_URL"):
-        from calibrant.client import Client
-
-        return Client()
-    from calibrant.local import local_service
-
-    return local_service()
 
 
 def _follow(keeper: "Client | JobService", job_id: str, as_json: bool, out: Path | None) -> None:
@@ -60,14 +49,16 @@ def _after_queueing(
 @options.as_json
 @options.out
 @options.seed
-def submit(job: Path, wait: bool, as_json: bool, out: Path | None, seed: int | None) -> None:
+@click.option("--pool", metavar="NAME", help="Replace the job's pool.")
+@click.option("--priority", type=int, metavar="N", help="Replace the job's priority.")
+def submit(job: Path, wait: bool, as_json: bool, out: Path | None, **replaced: Any) -> None:
     """Upload a job to the server, and queue it."""
     from calibrant.cli.output import prepare_out
     from calibrant.client import Client
 
     prepare_out(out)
     with Client() as client:
-        status = client.submit(job) if seed is None else client.submit(job, seed=seed)
+        status = client.submit(job, **{k: v for k, v in replaced.items() if v is not None})
         _after_queueing(client, status, wait, as_json, out)
 
 
@@ -82,7 +73,7 @@ def jobs(limit: int, status: str | None, as_json: bool) -> None:
     from calibrant.cli.output import show
     from calibrant.display import jobs_display
 
-    with _keeper() as keeper:
+    with open_keeper() as keeper:
         show(keeper.jobs(limit, status=status), as_json, jobs_display)
 
 
@@ -94,7 +85,7 @@ def status(job_id: str, as_json: bool) -> None:
     from calibrant.cli.output import show
     from calibrant.display import status_display
 
-    with _keeper() as keeper:
+    with open_keeper() as keeper:
         show(keeper.status(job_id), as_json, status_display)
 
 
@@ -104,7 +95,7 @@ def status(job_id: str, as_json: bool) -> None:
 @options.out
 def watch(job_id: str, as_json: bool, out: Path | None) -> None:
     """Follow a job until it ends, and print its result."""
-    with _keeper() as keeper:
+    with open_keeper() as keeper:
         _follow(keeper, job_id, as_json, out)
 
 
@@ -116,7 +107,7 @@ def result(job_id: str, as_json: bool, out: Path | None) -> None:
     """Print the result of a job that has ended."""
     from calibrant.cli.output import conclude
 
-    with _keeper() as keeper:
+    with open_keeper() as keeper:
         conclude(keeper.result(job_id), as_json, out, keeper.runs_csv)
 
 
@@ -130,7 +121,7 @@ def analyse(job_id: str, significance: float | None, tail_index: str | None, as_
     from calibrant.cli.output import show
     from calibrant.display import analysis_display
 
-    with _keeper() as keeper:
+    with open_keeper() as keeper:
         found = keeper.analyse(job_id, significance=significance, tail_index=tail_index)
         show(found, as_json, analysis_display)
 
@@ -143,7 +134,7 @@ def cancel(job_id: str, as_json: bool) -> None:
     from calibrant.cli.output import show
     from calibrant.display import status_display
 
-    with _keeper() as keeper:
+    with open_keeper() as keeper:
         show(keeper.cancel(job_id), as_json, status_display)
 
 
@@ -172,12 +163,34 @@ def resume(
     from calibrant.client import Client
 
     prepare_out(out)
-    with _keeper() as keeper:
+    with open_keeper() as keeper:
         if isinstance(keeper, Client):
             _after_queueing(keeper, keeper.resume(job_id, runs, retry_failed), wait, as_json, out)
         else:
             keeper.resume(job_id, runs, retry_failed, attached=True)
             run_in_foreground(keeper, job_id, as_json, out, workers)
+
+
+@click.command(context_settings={"ignore_unknown_options": True})  # so that -5 is a number
+@options.job_id
+@click.argument("level", metavar="N", type=click.IntRange(-100, 100))
+@options.as_json
+def priority(job_id: str, level: int, as_json: bool) -> None:
+    """Change a job's priority. A free slot goes to the highest; the default is 0."""
+    from calibrant.cli.output import show
+
+    with open_keeper() as keeper:
+        changed = keeper.set_priority(job_id, level)
+    show(changed, as_json, lambda job: f"Job {job['id']} has priority {job['priority']}.")
+
+
+@click.command()
+@options.job_id
+def delete(job_id: str) -> None:
+    """Remove a job that has ended, with its result."""
+    with open_keeper() as keeper:
+        keeper.delete(job_id)
+    click.echo(f"Deleted job {job_id}. `calibrant cache prune` removes its runs' outputs too.")
 
 
 @click.command()
@@ -195,7 +208,7 @@ def rerun(run_id: str, into: Path | None, no_timeout: bool, as_json: bool) -> No
     from calibrant_services.rerun import new_folder
     from calibrant_services.rerun import rerun as again
 
-    with _keeper() as keeper:
+    with open_keeper() as keeper:
         run = keeper.run(run_id)
         folder = new_folder(run["id"], into)
         say(f"Repeating run {run['id']} in {folder}")
@@ -205,4 +218,4 @@ def rerun(run_id: str, into: Path | None, no_timeout: bool, as_json: bool) -> No
         raise SystemExit(1)
 
 
-COMMANDS = (submit, jobs, status, watch, result, analyse, cancel, resume, rerun)
+COMMANDS = (submit, jobs, status, watch, result, analyse, cancel, resume, priority, delete, rerun)

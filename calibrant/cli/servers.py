@@ -1,7 +1,6 @@
 """The commands that keep running: the API, a coordinator, a worker."""
 
 import contextlib
-import logging
 import re
 import secrets
 import threading
@@ -10,26 +9,27 @@ from typing import TYPE_CHECKING
 import click
 
 from calibrant.cli import options
-from calibrant_core.addresses import without_password
 from calibrant_core.errors import InputError
+from calibrant_core.secrecy import without_password
 
 if TYPE_CHECKING:
     from calibrant_services.settings import Settings
     from calibrant_workers.pool import Pool
 
 
-def _settings() -> "Settings":
+def _settings(*secrets: str) -> "Settings":
+    from calibrant_services.logs import start_logging
     from calibrant_services.settings import load_settings
 
-    logging.basicConfig(level=logging.WARNING, format="%(asctime)s %(levelname)s %(message)s")
-    return load_settings()
+    start_logging(settings := load_settings(), *secrets)
+    return settings
 
 
 def _pool(settings: "Settings", workers: int | None) -> "Pool":
     if settings.broker_url:
         from calibrant_workers.celery_pool import CeleryPool
 
-        return CeleryPool(settings.broker_url)
+        return CeleryPool(settings.broker_url, settings.silence_seconds)
     from calibrant_workers.local_pool import LocalPool
 
     return LocalPool(workers)
@@ -51,21 +51,21 @@ def _describe(settings: "Settings", pool: "Pool | None") -> None:
 def serve(host: str, port: int, workers: int | None, no_coordinator: bool) -> None:
     """Serve the API, and coordinate jobs.
 
-    Models run on this machine, unless CALIBRANT_BROKER_URL is set. Whoever has the token can run
-    any code on the workers.
+    Models run on this machine, unless CALIBRANT_BROKER_URL is set. Whoever may submit a job can
+    run any code on the workers: this is no sandbox.
     """
     from calibrant_api import app
     from calibrant_services.serving import open_server
 
-    settings = _settings()
-    token = (settings.token or "").strip() or secrets.token_hex(24)
+    settings = _settings(made := secrets.token_hex(24))
+    token = (settings.token or "").strip() or made
     with contextlib.suppress(KeyboardInterrupt), app.listen(host, port) as listener:
         pool = None if no_coordinator and not settings.broker_url else _pool(settings, workers)
         with open_server(settings, pool, coordinate=not no_coordinator) as server:
             url = f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
             click.echo(f"Calibrant is at {url}, and its API is described at {url}/docs")
             _describe(settings, pool)
-            if token != (settings.token or "").strip():
+            if token == made:
                 click.echo(
                     "CALIBRANT_TOKEN is not set, so this token lasts until the server stops:"
                 )
@@ -97,15 +97,15 @@ def worker(slots: int | None, pool: str) -> None:
     from calibrant_workers.celery_worker import run_worker
     from calibrant_workers.local_pool import available_cores
 
-    url = _settings().broker_url
-    if not url:
+    settings = _settings()
+    if not (url := settings.broker_url):
         problem = "is not set. Give it the server's Redis, such as redis://host:6379/0."
         raise InputError(problem, source="CALIBRANT_BROKER_URL")
     if not re.fullmatch(POOL_NAME, pool):
         raise InputError("may hold only letters, digits, `_`, `.` and `-`.", field="--pool")
     slots = slots or available_cores()
     ready = f"Serving pool {pool} with {slots} slots, through {without_password(url)}"
-    run_worker(url, slots, pool, lambda: click.echo(ready))
+    run_worker(url, slots, pool, lambda: click.echo(ready), settings.show_health)
 
 
 COMMANDS = (serve, coordinator, worker)

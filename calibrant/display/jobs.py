@@ -109,16 +109,20 @@ def status_display(status: Document) -> RenderableType:
 def jobs_display(page: Document) -> RenderableType:
     if not page["items"]:
         return Text("There are no jobs.")
+    # Columns that would say the same of every job are left out.
+    usual = {"owner": None, "pool": "default", "priority": 0}
+    keys = ["id", "name", "status", "method"]
+    keys += [k for k, same in usual.items() if any(j.get(k, same) != same for j in page["items"])]
     rows = [
         [
-            *(job[key] for key in ("id", "name", "status", "method")),
+            *(number(job[key]) for key in keys),
             job["created"][5:16].replace("T", " "),
             f"{job['runs']['requested']:,}",
             number(job["best"] and job["best"]["loss"]),
         ]
         for job in page["items"]
     ]
-    drawn = table(["Id", "Name", "Status", "Method", "UTC", "Runs", "Loss"], rows, words=5)
+    drawn = table([*map(str.title, keys), "UTC", "Runs", "Loss"], rows, words=len(keys) + 1)
     drawn.columns[0].no_wrap = True
     rest = page["total"] - page["offset"] - len(rows)
     return Group(drawn, Text(f"… and {rest:,} more; see --limit.", "dim")) if rest > 0 else drawn

@@ -27,6 +27,10 @@ class LimitError(InputError):
     """Input is larger than a limit allows."""
 
 
+class QueueFullError(LimitError):
+    """A token has as many unfinished jobs as it may have."""
+
+
 class NotFoundError(InputError):
     """No job or bundle has this id."""
 
@@ -37,6 +41,10 @@ class ConflictError(InputError):
 
 class ServiceError(CalibrantError):
     """The server, database or broker cannot be reached, or refuses us."""
+
+
+class ForbiddenError(ServiceError):
+    """The token is valid, but may not do this."""
 
 
 class JobFailedError(CalibrantError):

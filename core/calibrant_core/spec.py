@@ -12,6 +12,7 @@ from calibrant_core.tables.layout import Layout
 LossName = Literal["squared", "absolute", "max", "relative", "poisson"]
 Role = Literal["fit", "holdout", "constraint"]
 POOL_NAME = r"^[A-Za-z0-9_.-]{1,64}$"
+Priority = Annotated[int, Field(ge=-100, le=100)]
 ENVIRONMENT = "environment"
 
 
@@ -241,6 +242,7 @@ class JobSpec(Section):
     budget: Budget = Budget()
     seed: Whole = 0
     pool: Annotated[str, Field(pattern=POOL_NAME)] = "default"
+    priority: Priority = 0
     cache: bool = True
 
     @field_validator("name", mode="before")

@@ -1,10 +1,13 @@
 """One coordinator's attempt at one job: run its method from the top, and store how it ends."""
 
 import logging
+import math
 import platform
 import threading
+import time
 from contextlib import suppress
 from dataclasses import asdict
+from functools import partial
 from importlib.metadata import version
 
 from calibrant_core.archives import unpack
@@ -18,13 +21,17 @@ from calibrant_services.cache_choice import choose_cache
 from calibrant_services.dispatcher import Dispatcher
 from calibrant_services.evaluator import Evaluator, StaleCacheError
 from calibrant_services.execution import Execution, HaltedError
+from calibrant_services.fairness import Standing
 from calibrant_services.journal import Journal, ReplayDivergedError
 from calibrant_services.store import Store
 from calibrant_services.store.database import StoreUnavailableError
+from calibrant_services.store.jobs import channel_name
 from calibrant_services.store.leases import Lease, LeaseLostError
 from calibrant_services.submission import problem_of
+from calibrant_workers.messages import Channel
 
 log = logging.getLogger(__name__)
+_RETRY_SECONDS, _LEAST_PATIENCE_SECONDS = 1.0, 10.0
 
 _STALE = (
     "A stored run gave other outputs when it was repeated, so no earlier run is used. Either the "
@@ -46,55 +53,85 @@ def provenance(fingerprint: str, seed: int) -> Document:
 
 
 class Attempt:
-    def __init__(self, store: Store, dispatcher: Dispatcher, lease: Lease):
+    def __init__(self, store: Store, dispatcher: Dispatcher, lease: Lease, attached: bool):
+        """An attached job is run by its own command, which must not wait for ever."""
         self.halt = threading.Event()
+        self.standing = Standing()
+        self.channel: Channel | None = None
         self.unavailable: StoreUnavailableError | None = None
-        self._store = store
+        self._store = store.patient(self._wait_for_the_store)
         self._dispatcher = dispatcher
         self._lease = lease
+        self._attached = attached
+        self._about = {"job": lease.job_id}
+        self._began = self._outage_began = time.monotonic()
+        self._last_refusal = -math.inf
+
+    def _wait_for_the_store(self, error: StoreUnavailableError) -> None:
+        """Runs go on meanwhile. A command waits for as long as the work that is at stake took."""
+        now = time.monotonic()
+        if now - self._last_refusal > 2 * _LEAST_PATIENCE_SECONDS:
+            self._outage_began = now
+            log.warning("The job waits, and keeps its runs. %s", error, extra=self._about)
+        self._last_refusal = now
+        patience = max(self._outage_began - self._began, _LEAST_PATIENCE_SECONDS)
+        if (self._attached and now - self._outage_began > patience) or self.halt.wait(
+            _RETRY_SECONDS
+        ):
+            raise error
 
     def run(self) -> None:
+        log.info("Job taken up", extra=self._about | {"epoch": self._lease.epoch})
         try:
             self._run_to_its_end()
         except LeaseLostError:
-            pass
+            log.info("Job was cancelled, or taken over", extra=self._about)
         except StoreUnavailableError as error:  # the lease will lapse, and the job be taken up
             self.unavailable = error
-            log.warning("Job %s is paused: %s", self._lease.job_id, error)
+            log.info("Job put down: %s", error, extra=self._about)
 
     def _run_to_its_end(self) -> None:
-        leases, lease = self._store.leases, self._lease
         try:
             findings = self._findings()
         except (LeaseLostError, StoreUnavailableError):
             raise
         except HaltedError:
-            leases.release(lease)
+            self._store.leases.release(self._lease)
+            log.info("Job handed back", extra=self._about)
         except CalibrantError as error:
             kind = "input" if isinstance(error, InputError) else "model"
-            leases.finish(lease, "failed", "error", error={"kind": kind, "message": str(error)})
+            self._finish("failed", "error", error={"kind": kind, "message": str(error)})
         except Exception as error:
-            log.exception("Job %s met a fault in Calibrant", lease.job_id)
+            log.exception("The job met a fault in Calibrant", extra=self._about)
             message = f"A fault in Calibrant ended the job ({error!r}). Its runs are kept."
-            leases.finish(lease, "failed", "error", error={"kind": "internal", "message": message})
+            self._finish("failed", "error", error={"kind": "internal", "message": message})
         else:
             ending = {key: findings.pop(key) for key in ("best", "history")}
-            leases.finish(
-                lease, "succeeded", findings.pop("stop_reason"), findings=findings, **ending
-            )
+            self._finish("succeeded", findings.pop("stop_reason"), findings=findings, **ending)
+
+    def _finish(self, status: str, reason: str, **fields: object) -> None:
+        self._store.leases.finish(self._lease, status, reason, **fields)
+        log.info("Job %s", status, extra=self._about | {"stop_reason": reason})
 
     def _findings(self) -> Document:
         self._job = job = self._store.jobs.get(self._lease.job_id, whole=True)
+        if job["lease_epoch"] != self._lease.epoch:  # it may even have been resumed since
+            raise LeaseLostError
+        self.channel = channel = Channel(channel_name(job), self._lease.epoch)
+        self.standing.owner, self.standing.priority = job["owner"], job["priority"]
         problem = problem_of(job["spec"], unpack(self._store.bundles.get(job["data_bundle"])))
-        journal = Journal(self._store, self._lease, job)
-        try:
-            return self._calibrate(problem, journal)
-        finally:
-            with suppress(LeaseLostError):
-                journal.flush()
+        settle = partial(self._dispatcher.pool.settle, channel)
+        journal = Journal(self._store, self._lease, job, settle)
+        with self._dispatcher.serving(channel, job["pool"], self.standing) as self._traffic:
+            try:
+                return self._calibrate(problem, journal)
+            finally:
+                with suppress(LeaseLostError):
+                    journal.flush()
 
     def _execution(self, problem: Problem) -> Execution:
-        return Execution(self._dispatcher, problem, self._job["model_bundle"], self.halt)
+        bundle = self._job["model_bundle"]
+        return Execution(self._dispatcher, self._traffic, problem, bundle, self.halt)
 
     def _calibrate(self, problem: Problem, journal: Journal) -> Document:
         store, job, shared = self._store, self._job, problem.spec.cache
@@ -103,6 +140,7 @@ class Attempt:
         if fitted not in (None, job["model_bundle"]):
             journal.warn(_OTHER_MODEL)
         execution = self._execution(problem)
+        execution.take_over(lambda: journal.flush_if_due(execution.note))
         cache = choose_cache(store, job, journal, execution, shared)
         while True:
             evaluator = Evaluator(store, journal, execution, cache)

@@ -1,9 +1,11 @@
 """`calibrant check`: a trial of the job that stores nothing."""
 
 import math
+import secrets
 import statistics
 import threading
 from collections.abc import Mapping, Sequence
+from contextlib import closing
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ import numpy as np
 from calibrant_core.archives import digest_of
 from calibrant_core.calibration import typical_runs
 from calibrant_core.documents import Document, strict
+from calibrant_core.errors import ServiceError
 from calibrant_core.evaluation import Evaluate
 from calibrant_core.ledger import Ledger
 from calibrant_core.methods.registry import chosen_method
@@ -22,8 +25,10 @@ from calibrant_core.trial import differ, try_models
 from calibrant_services.attempt import provenance
 from calibrant_services.dispatcher import Dispatcher
 from calibrant_services.execution import Execution
+from calibrant_services.fairness import Standing
 from calibrant_services.submission import CheckedJob
 from calibrant_workers.local_pool import LocalPool, available_cores
+from calibrant_workers.messages import Channel
 
 _UNSEEDED = (
     "The same seed gave different outputs, so results will not repeat and no run can be reused. "
@@ -42,7 +47,10 @@ class _Unstored:
 
     def run(self, batch: Batch) -> list[Run]:
         new: list[Request] = [r for r in batch.requests if r.verify or r.identity not in self._runs]
-        for reports in self._execution.reports(new) if new else []:
+        keys = [secrets.token_bytes() for _ in new]
+        for reports in self._execution.reports(new, keys) if new else []:
+            if (note := self._execution.note) and not reports:  # only a full disk holds it up
+                raise ServiceError(note.removeprefix("Waiting. "))
             for result in (result for report in reports for result in report.results):
                 request = new[result.position]
                 self._runs[request.identity] = self._execution.run_of(request, result)
@@ -81,17 +89,15 @@ class _Trial:
 
 
 def check(job: CheckedJob) -> Document:
-    pool = LocalPool()
-    try:
-        dispatcher = Dispatcher(pool, lambda _: job.model_bundle)
-        bundle = digest_of(job.model_bundle)
-        backend = _Unstored(Execution(dispatcher, job.problem, bundle, threading.Event()))
+    pool, bundle = LocalPool(), digest_of(job.model_bundle)
+    dispatcher = Dispatcher(pool, lambda _: job.model_bundle)
+    with closing(pool), dispatcher.serving(Channel(), job.spec.pool, Standing()) as traffic:
+        execution = Execution(dispatcher, traffic, job.problem, bundle, threading.Event())
+        backend = _Unstored(execution)
         ledger = Ledger(backend, Budget())
         problem = try_models(job.problem, ledger, np.random.default_rng(job.spec.seed))
         chosen_method(job.spec)[1].check(problem)  # now that it is known to be stochastic or not
         trials = {name: _Trial(each, ledger) for name, each in problem.by_model.items()}
-    finally:
-        pool.close()
     whole = trials.pop(MAIN_MODEL)
     warnings = [*problem.notes, *[_UNSEEDED] * whole.unseeded]
     warnings += [f"Component {name}: {_UNSEEDED}" for name, t in trials.items() if t.unseeded]

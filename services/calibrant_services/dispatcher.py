@@ -1,173 +1,133 @@
-"""Shares a pool's slots among jobs, cuts their runs into chunks, and sends again what is lost."""
+"""Shares a pool's slots among jobs, and keeps no more chunks in flight than can start soon."""
 
 import math
-import secrets
 import threading
-from collections import Counter, deque
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from queue import SimpleQueue
+import time
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
-from calibrant_core.runs import Failure, FailureKind
-from calibrant_workers.messages import Chunk, ModelRef, Report, Result
+from calibrant_services.chunking import LONGEST_CHUNK_SECONDS, LONGEST_SHARED_CHUNK_SECONDS
+from calibrant_services.fairness import Demand, Standing, allotted, ranking
+from calibrant_services.traffic import Order, Traffic
+from calibrant_workers.messages import Channel, Report
 from calibrant_workers.pool import Pool, ReadBundle
 
-ATTEMPTS = 3
-_LONGEST_CHUNK_SECONDS = 1.0
-_SHORTEST_CHUNK_SECONDS = 0.01
-_MOST_RUNS_A_CHUNK = 1000
-_HANDLING_SECONDS = 2e-5
-_EVEN = 0.05
-
-Inbox = SimpleQueue[Report | None]
-
-
-@dataclass(eq=False)
-class Line:
-    """One job's use of one model on one pool, and what it has shown about a run's length."""
-
-    model: ModelRef
-    pool: str
-    seconds_a_run: float | None = None
-    unevenness: float = 1.0
-    """How far a run's time typically lies from that, as a share of it."""
-
-    def timed(self, results: Sequence[Result]) -> None:
-        mean = _HANDLING_SECONDS + sum(result.seconds for result in results) / len(results)
-        before = self.seconds_a_run or mean
-        for result in results[:10]:
-            stray = abs(_HANDLING_SECONDS + result.seconds - before) / before
-            self.unevenness += 0.05 * (min(stray, 10) - self.unevenness)
-        self.seconds_a_run = before + (mean - before) * (0.5 if mean > before else 0.1)
-
-
-class Order:
-    """Runs of one model that a job waits for, by their positions. Reports go to `inbox`."""
-
-    def __init__(
-        self,
-        line: Line,
-        runs: Mapping[int, tuple[str, int]],
-        inbox: Inbox,
-        probe: list[str] | None = None,
-    ):
-        self.line = line
-        self.runs = runs
-        self.probe = probe
-        self.inbox = inbox
-        """None comes last, when nothing of the order is under way any more."""
-        self.waiting = deque([0] if probe is not None else runs)
-        self.losses: Counter[int] = Counter()
-        self.in_flight = 0
-        self.planned: list[int] = []
-        """The sizes of the chunks that are left of this round, in which each slot gets one."""
-        self.withdrawn = False
-
-
-@dataclass
-class _Flight:
-    order: Order
-    positions: list[int]
-    open: set[int]
+TRIES = 3
+_FILL_SECONDS = 0.02
+_LONGEST_HOLD_SECONDS = 1.0
+_LONG_WAIT_SECONDS = 3.0
 
 
 class Dispatcher:
-    def __init__(self, pool: Pool, read_bundle: ReadBundle):
+    def __init__(self, pool: Pool, read_bundle: ReadBundle, tries: int = TRIES):
         self.pool = pool
+        self.rivals: Sequence[Demand] = ()
+        """The jobs of other coordinators."""
+        self._tries = tries
         self._lock = threading.Lock()
-        self._orders: list[Order] = []
-        self._flights: dict[str, _Flight] = {}
+        self._by_channel: dict[Channel, Traffic] = {}
+        self._by_pool: defaultdict[str, list[Traffic]] = defaultdict(list)
+        self._filled = 0.0
         pool.open(self._receive, read_bundle)
 
-    def place(self, order: Order) -> None:
+    @contextmanager
+    def serving(self, channel: Channel, pool: str, standing: Standing) -> Iterator[Traffic]:
+        traffic = Traffic(self.pool, channel, pool, self._tries, standing)
         with self._lock:
-            self._orders.append(order)
-            self._fill()
+            self._by_channel[channel] = traffic
+            self._by_pool[pool].append(traffic)
+        try:
+            yield traffic
+        finally:
+            self.pool.leave(channel)
+            with self._lock:
+                del self._by_channel[channel]
+                self._by_pool[pool].remove(traffic)
+                self._fill(pool)
+
+    def place(self, traffic: Traffic, orders: Sequence[Order]) -> None:
+        with self._lock:
+            for order in orders:
+                traffic.place(order)
+            self._fill(traffic.pool_name)
+
+    def withdraw(self, traffic: Traffic, order: Order, stop_running: bool) -> None:
+        with self._lock:
+            traffic.withdraw(order, stop_running)
 
     def fill(self) -> None:
         """Use slots that have appeared since the last report."""
+        if time.monotonic() - self._filled >= _FILL_SECONDS:
+            with self._lock:
+                self._filled = time.monotonic()
+                for pool in self._by_pool:
+                    self._fill(pool)
+
+    def demands(self) -> list[Demand]:
         with self._lock:
-            self._fill()
+            return [_demand(traffic) for traffic in self._by_channel.values()]
 
-    def withdraw(self, order: Order, stop_running: bool) -> None:
-        with self._lock:
-            order.withdrawn = True
-            order.waiting.clear()
-            for chunk_id, flight in self._flights.items():
-                if stop_running and flight.order is order:
-                    self.pool.cancel(chunk_id)
-            self._close_if_over(order)
-
-    def _close_if_over(self, order: Order) -> None:
-        if not (order.waiting or order.in_flight) and order in self._orders:
-            self._orders.remove(order)
-            order.inbox.put(None)
-
-    def _fill(self) -> None:
-        while ready := [o for o in self._orders if o.waiting and self._has_room(o.line.pool)]:
-            order = min(ready, key=lambda order: order.in_flight)
-            self._orders.remove(order)  # to the back, so that equals take turns
-            self._orders.append(order)
-            positions = [order.waiting.popleft() for _ in range(self._chunk_size(order))]
-            runs = [order.runs[at] for at in positions] if order.probe is None else []
-            chunk = Chunk(
-                secrets.token_hex(12), order.line.pool, order.line.model, runs, order.probe
-            )
-            self._flights[chunk.id] = _Flight(order, positions, set(positions))
-            order.in_flight += 1
-            self.pool.submit(chunk)
-
-    def _has_room(self, pool: str) -> bool:
-        in_flight = sum(order.in_flight for order in self._orders if order.line.pool == pool)
-        return in_flight < self.pool.slots(pool) * self.pool.chunks_a_slot
-
-    def _chunk_size(self, order: Order) -> int:
-        """Many runs for a fast model, one for a slow one, and fewer as the order nears its end."""
-        seconds = order.line.seconds_a_run
-        if seconds is None or order.waiting[0] in order.losses:
-            return 1
-        if not order.planned:
-            slots = max(self.pool.slots(order.line.pool), 1)
-            # Uneven runs are dealt half at a time, so that the later chunks can make up for them.
-            share = len(order.waiting) / (slots if order.line.unevenness < _EVEN else 2 * slots)
-            worth_sending = min(
-                _SHORTEST_CHUNK_SECONDS / seconds, math.ceil(len(order.runs) / slots)
-            )
-            order.planned = [int(max(share, worth_sending))] * slots
-        size = min(order.planned.pop(), _LONGEST_CHUNK_SECONDS / seconds)
-        return max(1, min(int(size), _MOST_RUNS_A_CHUNK, len(order.waiting)))
+    def why_waiting(self, traffic: Traffic) -> str | None:
+        pool = traffic.pool_name
+        if trouble := self.pool.trouble():
+            return f"Waiting. {trouble}"
+        if not self.pool.slots(pool):
+            return f"Waiting for a worker. Start one with `calibrant worker --pool {pool}`."
+        if traffic.trouble:
+            return f"Waiting. {traffic.trouble}"
+        idle = not traffic.standing.slots and time.monotonic() - traffic.last_busy
+        if traffic.orders and idle > _LONG_WAIT_SECONDS:
+            return f"Waiting for a slot. Other jobs have all those of the pool {pool}."
+        return None
 
     def _receive(self, report: Report) -> None:
         with self._lock:
-            if (flight := self._flights.get(report.chunk)) is None:
-                return
-            order = flight.order
-            placed = (r._replace(position=flight.positions[r.position]) for r in report.results)
-            results = [result for result in placed if result.position in flight.open]
-            flight.open -= {result.position for result in results}
-            if results:
-                order.line.timed(results)
-            if report.probed is not None:
-                flight.open.clear()
-            if report.done:
-                del self._flights[report.chunk]
-                order.in_flight -= 1
-                results += self._retry(flight, report)
-            if results or report.dependencies or report.probed is not None:
-                order.inbox.put(replace(report, results=results))
-            if report.done:
-                self._close_if_over(order)
-                self._fill()
+            if traffic := self._by_channel.get(report.channel):
+                traffic.receive(report)
+                if report.done:
+                    self._fill(traffic.pool_name)
 
-    def _retry(self, flight: _Flight, report: Report) -> list[Result]:
-        """Queue the chunk's open runs again, singly, and fail those that were lost too often."""
-        order, given_up = flight.order, []
-        for position in [] if order.withdrawn else sorted(flight.open, reverse=True):
-            if report.started:
-                order.losses[position] += 1
-            if order.losses[position] < ATTEMPTS:
-                order.waiting.appendleft(position)
-            else:
-                message = f"The run was lost {ATTEMPTS} times. {report.lost or ''}".strip()
-                given_up.append(Result(position, 0, failure=Failure(FailureKind.LOST, message)))
-        return given_up
+    def _fill(self, pool: str) -> None:
+        jobs = self._by_pool[pool]
+        slots = 0 if self.pool.trouble() else self.pool.slots(pool)
+        if rivals := [demand for demand in self.rivals if demand.pool == pool]:
+            ours = allotted(slots, [*map(_demand, jobs), *rivals])[: len(jobs)]
+            slots = math.ceil(sum(ours) - 1e-9)
+        if len(jobs) == 1 and not rivals:
+            self._fill_alone(jobs[0], slots)
+        else:
+            self._fill_shared(jobs, slots)
+
+    def _fill_alone(self, job: Traffic, slots: int) -> None:
+        while order := job.next_order():
+            # A second chunk for each slot hides the time of delivery. A long one would hold up
+            # the next job to arrive.
+            short = (order.line.seconds_a_run or math.inf) <= LONGEST_CHUNK_SECONDS
+            if job.standing.slots >= slots * (2 if short and self.pool.remote else 1):
+                return
+            job.send(order, slots, LONGEST_CHUNK_SECONDS)
+
+    def _fill_shared(self, jobs: list[Traffic], slots: int) -> None:
+        while (free := slots - sum(job.standing.slots for job in jobs)) > 0:
+            ready = {job: order for job in jobs if (order := job.next_order())}
+            if not ready:
+                return
+            now = time.monotonic()
+            rank = ranking((job.standing for job in jobs), now)
+            first = min(ready, key=lambda job: rank(job.standing))
+            # A job between two batches will ask again in a moment. If it lost its slot each
+            # time, it would wait for one of the other's runs before every step of its own.
+            chunk = max(ready[first].line.seconds_a_run or math.inf, LONGEST_SHARED_CHUNK_SECONDS)
+            since = now - min(chunk / 2, _LONGEST_HOLD_SECONDS)
+            resting = (job for job in jobs if not job.orders and job.last_busy > since)
+            if free <= sum(rank(job.standing) < rank(first.standing) for job in resting):
+                return
+            first.standing.take_turn(now)
+            first.send(ready[first], slots, LONGEST_SHARED_CHUNK_SECONDS)
+
+
+def _demand(job: Traffic) -> Demand:
+    standing = job.standing
+    wanted = max(standing.slots + job.waiting, 1)
+    return Demand(job.pool_name, standing.owner, standing.priority, wanted)

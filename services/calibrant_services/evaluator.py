@@ -38,7 +38,6 @@ class Evaluator:
         self._journal = journal
         self._execution = execution
         self._prefixes = execution.key_prefixes(cache.id)
-        self._verified: set[str] = set()
         self._output_bytes = _LOOKUP_BYTES // 10
 
     def improved(self, best: Mapping[str, Any], history: Sequence[Mapping[str, Any]]) -> None:
@@ -85,19 +84,21 @@ class Evaluator:
             return None
         else:
             run, seconds = read_run(request, stored.outputs), stored.seconds
-            doubted = request.verify or request.model not in self._verified
+            doubted = request.verify or not self._journal.has_verified(request.model)
             if doubted and not self._journal.is_fresh(number, key):
-                self._verify(request, run, stored)
+                self._verify(wanted, run, stored)
+                self._journal.verified(number, request.model)
                 self._journal.place(number, key, request, run, seconds, cached=False)
         if not self._journal.has(number, key):
-            self._journal.place(number, key, request, run, seconds, cached=True)
+            inherited = self._execution.inherits(key)
+            self._journal.place(number, key, request, run, seconds, cached=not inherited)
         return run
 
-    def _verify(self, request: Request, recalled: Run, stored: StoredRun) -> None:
+    def _verify(self, wanted: _Wanted, recalled: Run, stored: StoredRun) -> None:
         """Execute a stored run, since a model can change in ways that no fingerprint shows."""
-        self._verified.add(request.model)
+        request = wanted.request
         for _ in range(2):  # one chance failure must not cost the whole cache
-            (result,) = (r for results in self._results([request]) for r in results)
+            (result,) = (r for results in self._results([wanted]) for r in results)
             run = self._execution.run_of(request, result)
             if run.failure is None or run.failure == recalled.failure:
                 break
@@ -117,7 +118,7 @@ class Evaluator:
     ) -> None:
         if not missing or self._journal.seconds >= deadline:
             return
-        for results in self._results([wanted[same[0]].request for same in missing], deadline):
+        for results in self._results([wanted[same[0]] for same in missing], deadline):
             for result in results:
                 first, *repeats = missing[result.position]
                 number, key, request = wanted[first]
@@ -129,14 +130,15 @@ class Evaluator:
                 for at in repeats:
                     runs[at] = run if run.failure else read_run(wanted[at].request, result.outputs)
 
-    def _results(
-        self, requests: list[Request], deadline: float = math.inf
-    ) -> Iterator[list[Result]]:
-        for reports in self._execution.reports(requests, lambda: self._journal.seconds >= deadline):
+    def _results(self, wanted: list[_Wanted], deadline: float = math.inf) -> Iterator[list[Result]]:
+        journal = self._journal
+        requests, keys = [each.request for each in wanted], [each.key for each in wanted]
+        for reports in self._execution.reports(requests, keys, lambda: journal.seconds >= deadline):
             for report in reports:
                 self._learn_dependencies(report)
                 yield report.results
-            self._journal.flush_if_due(self._execution.note)
+                journal.settle_later(report.receipt)
+            journal.flush_if_due(self._execution.note)
 
     def _learn_dependencies(self, report: Report) -> None:
         if report.dependencies.items() <= self.cache.dependencies.items():

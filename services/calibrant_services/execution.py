@@ -13,7 +13,9 @@ from calibrant_core import limits
 from calibrant_core.errors import JobFailedError
 from calibrant_core.problem import Problem
 from calibrant_core.runs import MAIN_MODEL, Failure, FailureKind, Request, Run, read_run
-from calibrant_services.dispatcher import Dispatcher, Inbox, Line, Order
+from calibrant_services.chunking import Line
+from calibrant_services.dispatcher import Dispatcher
+from calibrant_services.traffic import Inbox, Order, Traffic
 from calibrant_workers.messages import ModelRef, Report, Result
 
 _POLL_SECONDS = 0.1
@@ -41,15 +43,24 @@ def model_refs(problem: Problem, bundle: str) -> dict[str, ModelRef]:
     }
 
 
+def name_of(key: bytes) -> str:
+    return key[:12].hex()
+
+
 class Execution:
     def __init__(
-        self, dispatcher: Dispatcher, problem: Problem, bundle: str, halt: threading.Event
+        self,
+        dispatcher: Dispatcher,
+        traffic: Traffic,
+        problem: Problem,
+        bundle: str,
+        halt: threading.Event,
     ):
         self._dispatcher = dispatcher
-        self._spec = spec = problem.spec
+        self._traffic = traffic
+        self._spec = problem.spec
         self._halt = halt
-        models = model_refs(problem, bundle)
-        self._lines = {name: Line(model, spec.pool) for name, model in models.items()}
+        self._lines = {name: Line(model) for name, model in model_refs(problem, bundle).items()}
 
     def key_prefixes(self, cache_id: str) -> dict[str, bytes]:
         """For each model. The cache's fingerprint names only the main one's function."""
@@ -61,22 +72,33 @@ class Execution:
 
     @property
     def note(self) -> str | None:
-        if self._dispatcher.pool.slots(self._spec.pool):
-            return None
-        pool = self._spec.pool
-        return f"Waiting for a worker. Start one with `calibrant worker --pool {pool}`."
+        return self._dispatcher.why_waiting(self._traffic)
+
+    def take_over(self, waiting: Callable[[], None]) -> None:
+        """Learn what the workers have done for the job, and are doing, before asking for more."""
+        while not self._dispatcher.pool.join(self._traffic.channel):
+            self._halt.wait(_POLL_SECONDS / 5)
+            self.check_halt()
+            waiting()
+
+    def inherits(self, key: bytes) -> bool:
+        """Whether the run was executed for this job, under an earlier coordinator."""
+        return self._traffic.has_early(name_of(key))
 
     def check_halt(self) -> None:
         if self._halt.is_set():
             raise HaltedError
 
     def reports(
-        self, requests: Sequence[Request], out_of_time: Callable[[], bool] = lambda: False
+        self,
+        requests: Sequence[Request],
+        keys: Sequence[bytes],
+        out_of_time: Callable[[], bool] = lambda: False,
     ) -> Iterator[list[Report]]:
         """What has arrived, a few times a second at least, until nothing is under way."""
-        runs: defaultdict[str, dict[int, tuple[str, int]]] = defaultdict(dict)
-        for at, request in enumerate(requests):
-            runs[request.model][at] = (request.parameters, request.seed)
+        runs: defaultdict[str, dict[str, tuple[int, str, int]]] = defaultdict(dict)
+        for at, (request, key) in enumerate(zip(requests, keys, strict=True)):
+            runs[request.model][name_of(key)] = (at, request.parameters, request.seed)
         inbox = Inbox()
         orders = [Order(self._lines[model], own, inbox) for model, own in runs.items()]
         return self._follow(orders, inbox, out_of_time)
@@ -97,31 +119,34 @@ class Execution:
     ) -> Iterator[list[Report]]:
         def withdraw(stop_running: bool) -> None:
             for order in orders:
-                self._dispatcher.withdraw(order, stop_running)
+                self._dispatcher.withdraw(self._traffic, order, stop_running)
 
-        for order in orders:
-            self._dispatcher.place(order)
+        # Remote runs go on, for the next coordinator. They are stopped when the job has ended.
+        ours_alone = not self._dispatcher.pool.remote
+        self._dispatcher.place(self._traffic, orders)
         give_up, under_way = None, len(orders)
         try:
             while under_way and (give_up is None or time.monotonic() < give_up):
                 arrived: list[Report | None] = []
                 try:
                     arrived.append(inbox.get(timeout=_POLL_SECONDS))
+                    self._traffic.unread_bytes = 0
                     while not inbox.empty():
                         arrived.append(inbox.get())
                 except Empty:
+                    self._traffic.unread_bytes = 0
                     self._dispatcher.fill()
                 under_way -= sum(report is None for report in arrived)
                 yield [report for report in arrived if report is not None]
                 if self._halt.is_set() and give_up is None:
                     # Runs that have finished are still on their way, and worth the wait.
-                    give_up = time.monotonic() + _WIND_DOWN_SECONDS
-                    withdraw(stop_running=True)
+                    give_up = time.monotonic() + _WIND_DOWN_SECONDS * ours_alone
+                    withdraw(stop_running=ours_alone)
                 elif not orders[0].withdrawn and out_of_time():
                     withdraw(stop_running=False)
         finally:
             if under_way:
-                withdraw(stop_running=True)
+                withdraw(stop_running=ours_alone)
         self.check_halt()
 
     def run_of(self, request: Request, result: Result) -> Run:

@@ -3,7 +3,7 @@
 import math
 import time
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -14,7 +14,7 @@ from calibrant_services.store.leases import Lease
 from calibrant_services.store.runs import Entries, StoredRun
 from calibrant_workers.messages import failed
 
-_FLUSH_SECONDS = 0.25
+_FLUSH_SECONDS, _IDLE_FLUSH_SECONDS = 0.25, 1.0
 _SHORTEST_WAIT = 0.05  # or a wide pool would cause a transaction for every run
 _WORK_WORTH_A_WRITE = 0.01
 _BYTES_WORTH_A_WRITE = 8_000_000
@@ -30,8 +30,12 @@ class ReplayDivergedError(Exception):
 class Journal:
     """Gathers writes, so that a fast model does not pay for a transaction a run."""
 
-    def __init__(self, store: Store, lease: Lease, job: Job):
+    def __init__(self, store: Store, lease: Lease, job: Job, settle: Callable[[list[bytes]], None]):
+        """`settle` gets the receipts of reports, once what they held is stored."""
         self._store = store
+        self._settle = settle
+        self._receipts: list[bytes] = []
+        self._note = job["note"]
         self._lease = lease
         self._clock_zero = time.monotonic() - float(job["seconds"])
         self._flushed = time.monotonic()
@@ -47,11 +51,19 @@ class Journal:
         self._counts: Counter[int] = Counter()
         self._digests = store.runs.digests(lease.job_id)
         self._batch = 0
+        # A sitting lasts from a submission or `resume` to the job's end, through any number of
+        # coordinators. What it has executed needs no second check.
+        sitting = self.state.get("sitting", {})
+        goes_on = sitting.get("resumes") == job["resumes"]
         for row in store.runs.each(lease.job_id, ("number", "key", "cached", "failure")):
+            number, flags = row["number"], _CACHED * row["cached"] | _FAILED * bool(row["failure"])
             if row["failure"]:
                 self.failures[row["key"]] = failed(row["failure"])
-            flags = _CACHED * row["cached"] | _FAILED * bool(row["failure"])
-            self._mark(row["number"], row["key"], flags)
+            own = goes_on and (number > sitting["after"] or number in sitting["verified"])
+            self._mark(number, row["key"], flags | _FRESH * (own and not row["cached"]))
+        if not goes_on:
+            sitting = {"resumes": job["resumes"], "after": self.length}
+            self.remember(sitting=sitting | {"verified": [], "models": []})
 
     @property
     def seconds(self) -> float:
@@ -77,8 +89,22 @@ class Journal:
         return bool(self._flags(number, key))
 
     def is_fresh(self, number: int, key: bytes) -> bool:
-        """Whether the run was executed since this journal was opened."""
+        """Whether the run was executed in this sitting."""
         return bool(self._flags(number, key) & _FRESH)
+
+    def has_verified(self, model: str) -> bool:
+        return model in self.state["sitting"]["models"]
+
+    def verified(self, number: int, model: str) -> None:
+        sitting = self.state["sitting"]
+        models = sorted({*sitting["models"], model})
+        self.remember(
+            sitting=sitting | {"verified": [*sitting["verified"], number], "models": models}
+        )
+
+    def settle_later(self, receipt: bytes | None) -> None:
+        if receipt:
+            self._receipts.append(receipt)
 
     def counters(self) -> dict[str, int]:
         def total(flag: int) -> int:
@@ -140,18 +166,21 @@ class Journal:
             self.remember(warnings=[*warnings, warning])
 
     def flush_if_due(self, note: str | None = None) -> None:
-        waited = time.monotonic() - self._flushed
+        waited, entries = time.monotonic() - self._flushed, self._entries
+        news = entries.runs or entries.job or note != self._note
         if (
             (self._unsaved_work >= _WORK_WORTH_A_WRITE and waited >= _SHORTEST_WAIT)
             or self._unsaved_bytes >= _BYTES_WORTH_A_WRITE
-            or waited >= _FLUSH_SECONDS
+            or waited >= (_FLUSH_SECONDS if news else _IDLE_FLUSH_SECONDS)
         ):
             self.flush(note)
 
     def flush(self, note: str | None = None) -> None:
         self._entries.job |= self.counters() | {"seconds": self.seconds, "note": note}
         self._store.runs.write(self._lease, self._entries)
-        self._entries = Entries()
+        if self._receipts:
+            self._settle(self._receipts)
+        self._entries, self._receipts, self._note = Entries(), [], note
         self._flushed, self._unsaved_work, self._unsaved_bytes = time.monotonic(), 0, 0
 
     def truncate(self, length: int) -> None:
@@ -162,6 +191,8 @@ class Journal:
 
     def begin_again(self, keep: int) -> None:
         """Prepare for the method to run from the top, along a new path after run `keep`."""
+        sitting = self.state["sitting"]
+        self.remember(sitting=sitting | {"after": min(sitting["after"], keep), "models": []})
         self.flush()
         self._batch, self._digests = 0, {}
         if not keep:

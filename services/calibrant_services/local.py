@@ -4,16 +4,18 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from calibrant_core.documents import Document
-from calibrant_core.errors import ConflictError
+from calibrant_core.errors import ConflictError, ServiceError
 from calibrant_services.coordinator import Coordinator
 from calibrant_services.service import JobService
 from calibrant_services.settings import Settings
+from calibrant_services.store.database import StoreUnavailableError
 from calibrant_services.store.jobs import ACTIVE
 from calibrant_services.submission import CheckedJob
 from calibrant_services.views import status_view
 from calibrant_workers.local_pool import LocalPool
 
 _POLL_SECONDS = 0.2
+_KEPT = "The stored runs are kept: repeat the command to go on."
 
 
 def begin(service: JobService, job: CheckedJob) -> Document:
@@ -36,14 +38,17 @@ def carry_out(
     store = service.store
     try:
         with Coordinator(store, LocalPool(workers), settings, only=job_id) as coordinator:
-            while (status := status_view(store.jobs.get(job_id)))["status"] in ACTIVE:
-                progress(status)
+            while True:
+                with suppress(StoreUnavailableError):  # the coordinator says when to give up
+                    if (status := status_view(store.jobs.get(job_id)))["status"] not in ACTIVE:
+                        break
+                    progress(status)
                 if coordinator.trouble:
-                    raise coordinator.trouble
+                    raise ServiceError(f"{coordinator.trouble} {_KEPT}")
                 if coordinator.job_ended.wait(_POLL_SECONDS):
                     coordinator.job_ended.clear()
     except BaseException:
-        with suppress(ConflictError):
+        with suppress(ConflictError, StoreUnavailableError):
             store.jobs.cancel(job_id, "interrupted")
         raise
     return service.result(job_id)

@@ -4,29 +4,46 @@ import re
 import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import cache
 
+from calibrant_core.archives import digest_of
 from calibrant_core.documents import Document
 from calibrant_core.errors import ConflictError, NotFoundError
-from calibrant_services import views
+from calibrant_core.schema import validated
+from calibrant_services import access, pruning, views
 from calibrant_services.store import Store
-from calibrant_services.store.jobs import ACTIVE
+from calibrant_services.store.jobs import ACTIVE, Job, channel_name
 from calibrant_services.stored_points import analysis_of
 from calibrant_services.submission import CheckedJob
 
+_NO_COORDINATOR = "Waiting for a coordinator. Start one with `calibrant coordinator`."
+_NO_ROOM = "Waiting for another job to end. CALIBRANT_MAX_RUNNING_JOBS sets how many run at once."
+_PROMPT_SECONDS = 5
+
 
 class JobService:
-    def __init__(self, store: Store, changed: Callable[[], None] = lambda: None):
+    def __init__(
+        self,
+        store: Store,
+        changed: Callable[[], None] = lambda: None,
+        stop_runs: Callable[[str], None] = lambda _: None,
+    ):
         self.store = store
         self._changed = changed
+        self._stop_runs = stop_runs
 
     def submit(
-        self, job: CheckedJob, attached: bool = False, idempotency_key: str | None = None
+        self,
+        job: CheckedJob,
+        attached: bool = False,
+        idempotency_key: str | None = None,
+        owner: str | None = None,
     ) -> Document:
-        self.store.bundles.put(job.model_bundle)
-        self.store.bundles.put(job.data_bundle)
-        fields = job.row() | {"attached": attached, "idempotency_key": idempotency_key}
-        job_id = self.store.jobs.add(fields)
-        return self._after_change(job_id)
+        if idempotency_key and owner not in (None, access.SERVER_ADMIN.name):
+            idempotency_key = f"{owner}\n{idempotency_key}"  # each token has its own keys
+        fields = {"attached": attached, "idempotency_key": idempotency_key, "owner": owner}
+        files = {digest_of(data): data for data in (job.model_bundle, job.data_bundle)}
+        return self._after_change(self.store.jobs.add(job.row() | fields, files))
 
     def _after_change(self, job_id: str) -> Document:
         status = self.status(job_id)
@@ -38,7 +55,22 @@ class JobService:
         if job["attached"] and job["status"] in ACTIVE:
             self.store.leases.mark_interrupted()
             job = self.store.jobs.get(job_id)
-        return views.status_view(job)
+        return self._statuses([job])[0]
+
+    def _statuses(self, jobs: list[Job]) -> list[Document]:
+        """A job that nobody holds cannot say itself why it waits."""
+        statuses, coordinators = [], cache(self.store.coordinators.live)
+        for job in jobs:
+            status = views.status_view(job)
+            waited = time.time() - (job["lease_until"] or job["created"])
+            unheld = job["status"] == "queued" or (job["status"] == "running" and waited > 0)
+            if unheld and not job["attached"]:
+                if not coordinators():
+                    status["note"] = _NO_COORDINATOR
+                elif job["status"] == "queued" and waited > _PROMPT_SECONDS:
+                    status["note"] = _NO_ROOM
+            statuses.append(status)
+        return statuses
 
     def events(self, job_id: str) -> Iterator[Document]:
         """The job's status, a few times a second, until it ends."""
@@ -50,8 +82,7 @@ class JobService:
     def jobs(self, limit: int = 50, offset: int = 0, status: str | None = None) -> Document:
         self.store.leases.mark_interrupted()
         jobs, total = self.store.jobs.page(limit, offset, status)
-        items = [views.status_view(job) for job in jobs]
-        return {"items": items, "total": total, "limit": limit, "offset": offset}
+        return {"items": self._statuses(jobs), "total": total, "limit": limit, "offset": offset}
 
     def result(self, job_id: str) -> Document:
         self.status(job_id)
@@ -107,7 +138,12 @@ class JobService:
         return analysis_of(job, self.store, given)
 
     def cancel(self, job_id: str) -> Document:
-        self.store.jobs.cancel(job_id)
+        ended = self.store.jobs.cancel(job_id)
+        self._stop_runs(channel_name(ended))  # even if no coordinator is there to do it
+        return self._after_change(job_id)
+
+    def set_priority(self, job_id: str, priority: int) -> Document:
+        self.store.jobs.set_priority(job_id, priority)
         return self._after_change(job_id)
 
     def resume(
@@ -123,4 +159,21 @@ class JobService:
 
     def delete(self, job_id: str) -> None:
         self.status(job_id)
-        self.store.jobs.delete(job_id)
+        self.store.pruning.after_deleting(self.store.jobs.delete(job_id))
+
+    def cache(self) -> Document:
+        return pruning.space_used(self.store)
+
+    def prune(self, older_than: float | str | None = None, dry_run: bool = False) -> Document:
+        options = validated(pruning.Prune, {"older_than": older_than, "dry_run": dry_run})
+        self.store.leases.mark_interrupted()
+        return pruning.prune(self.store, options.older_than, options.dry_run)
+
+    def create_token(self, name: str, role: str = "submitter") -> Document:
+        return access.create_token(self.store, name, role)
+
+    def tokens(self) -> Document:
+        return {"items": list(map(views.token_view, self.store.tokens.all()))}
+
+    def revoke_token(self, name: str) -> Document:
+        return views.token_view(self.store.tokens.revoke(access.checked_name(name)))

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass
+from functools import partial
 
 from calibrant_core.documents import Document
 from calibrant_services.coordinator import Coordinator
@@ -27,20 +28,23 @@ class Server:
                 pool[key] += amount
         return {"pools": list(pools.values()), "workers": [asdict(worker) for worker in workers]}
 
-    def unready(self) -> list[str]:
-        """The parts that do not answer."""
-        parts = {"database": self.service.store, "broker": self.pool}
-        return [name for name, part in parts.items() if part and not part.healthy()]
+    def health(self) -> dict[str, bool]:
+        """Whether each part answers."""
+        answers = {"database": self.service.store.healthy()}
+        return answers | ({"broker": self.pool.healthy()} if self.pool and self.pool.remote else {})
 
 
 @contextmanager
 def open_server(settings: Settings, pool: Pool | None, coordinate: bool) -> Iterator[Server]:
     with ExitStack() as stack:
         store = stack.enter_context(Store(settings.store_url))
+        service = partial(JobService, store, stop_runs=pool.stop if pool else lambda _: None)
         if pool and coordinate:
-            coordinator = stack.enter_context(Coordinator(store, pool, settings))
-            yield Server(JobService(store, coordinator.wake), pool)
+            # With connections of its own, so that no request waits for those of busy jobs.
+            own = stack.enter_context(Store(settings.store_url))
+            coordinator = Coordinator(own, pool, settings, alive=settings.show_health)
+            yield Server(service(stack.enter_context(coordinator).wake), pool)
         else:
             if pool:
                 stack.callback(pool.close)
-            yield Server(JobService(store), pool)
+            yield Server(service(), pool)

@@ -9,6 +9,7 @@ import numpy as np
 
 from calibrant_core.archives import unpack
 from calibrant_core.documents import Document, strict
+from calibrant_core.errors import ConflictError
 from calibrant_core.outputs import Outputs
 from calibrant_core.problem import Problem
 from calibrant_core.runs import MAIN_MODEL, UnusableOutputError
@@ -90,7 +91,12 @@ def _losses(points: list[_Point], count: int, store: Store, problem: Problem) ->
     losses, step = [], max(_RUNS_A_LOOKUP // count, 1)
     for at in range(0, len(points), step):
         groups = [point.keys[:count] for point in points[at : at + step]]
-        stored = store.runs.lookup([key for keys in groups for key in keys if key])
+        wanted = {key for keys in groups for key in keys if key}
+        if len(stored := store.runs.lookup(list(wanted))) < len(wanted):
+            raise ConflictError(
+                "The outputs of this job's runs have been pruned. `calibrant resume` executes "
+                "them again."
+            )
         for keys in groups:
             try:
                 values = [objective.read(Outputs(stored[key or b""].outputs)) for key in keys]

@@ -104,6 +104,7 @@ class CheckedJob:
             "name": self.spec.name,
             "method": self.spec.method.name,
             "pool": self.spec.pool,
+            "priority": self.spec.priority,
             "budget_runs": self.spec.budget.runs,
             "spec": self.document,
             "identity": self.identity,

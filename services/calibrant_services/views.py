@@ -34,9 +34,14 @@ def status_view(job: Job) -> Document:
     return (
         _head(job)
         | {"runs": _counters(job), "seconds": round(job["seconds"], 3)}
-        | {key: job[key] for key in ("budget_runs", "pool", "note", "error")}
+        | {key: job[key] for key in ("budget_runs", "pool", "priority", "owner", "note", "error")}
         | {key: _moment(job[key]) for key in ("created", "started", "finished")}
     )
+
+
+def token_view(token: Mapping[str, Any]) -> Document:
+    dates = {key: _moment(token[key]) for key in ("created", "revoked")}
+    return {"name": token["name"], "role": token["role"]} | dates
 
 
 def result_view(job: Job) -> Document:

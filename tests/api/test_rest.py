@@ -6,43 +6,12 @@ import io
 import json
 import re
 import tarfile
-from contextlib import closing
 
 import httpx
 import pytest
 
-from tests.support.processes import TOKEN, Processes, is_gone
-from tests.support.waiting import wait_until
-
-MODEL = "def simulate(params, seed):\n    return {'y': params['x'] ** 2}\n"
-SPEC = {
-    "model": {"python": "model.py:simulate"},
-    "parameters": {"x": {"min": 0, "max": 3}},
-    "targets": [{"values": {"y": 2}}],
-}
-JOB = {"spec": SPEC, "files": {"model.py": MODEL}}
-
-
-@pytest.fixture(scope="module")
-def url(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("server")
-    with closing(Processes(folder)) as processes:
-        yield processes.serve("--workers", 2, home=folder, max_bundle_bytes=100_000).url
-
-
-@pytest.fixture
-def api(url):
-    headers = {"Authorization": f"Bearer {TOKEN}"}
-    with httpx.Client(base_url=f"{url}/api/v1", headers=headers, timeout=90) as client:
-        yield client
-
-
-def finished(api, job_id):
-    events = api.get(f"/jobs/{job_id}/events")
-    assert events.headers["content-type"].startswith("text/event-stream")
-    name, data = events.text.strip().splitlines()[-2:]
-    assert name == "event: end"
-    return json.loads(data.removeprefix("data: "))
+from tests.support.rest import JOB, MODEL, SPEC, finished
+from tests.support.waiting import is_gone, wait_until
 
 
 def test_a_job_from_submission_to_deletion(api):
@@ -149,19 +118,6 @@ def test_a_bad_request_gets_a_problem_document_that_names_the_field(api, body, s
 def test_a_bad_query_or_id_is_a_problem_too(api):
     assert api.get("/jobs", params={"limit": 0}).json()["field"] == "limit"
     assert api.get("/jobs/%00/events").json()["status"] == 404
-
-
-def test_every_route_under_the_prefix_needs_the_token(url):
-    paths = httpx.get(f"{url}/openapi.json").json()["paths"]
-    routes = [(method, path) for path in paths for method in paths[path] if path.startswith("/api")]
-    assert len(routes) >= 12
-    for method, path in routes:
-        for headers in ({}, {"Authorization": "Bearer wrong"}):
-            response = httpx.request(
-                method, url + re.sub(r"{\w+}", "0" * 64, path), headers=headers
-            )
-            assert response.status_code == 401, (method, path)
-    assert httpx.get(f"{url}/healthz").status_code == 200
 
 
 def test_the_docs_page_loads_everything_from_the_server(url):

@@ -1,12 +1,15 @@
+import gzip
 import io
+import struct
 import tarfile
+import tracemalloc
 import zipfile
 
 import pytest
 
-from calibrant_core.addresses import without_password
 from calibrant_core.archives import File, pack, unpack
 from calibrant_core.errors import InputError, LimitError
+from calibrant_core.secrecy import without_password
 
 
 def tar(name, kind=tarfile.REGTYPE):
@@ -42,6 +45,59 @@ def test_a_bundle_that_unpacks_past_the_limit_is_refused(monkeypatch):
     monkeypatch.setenv("CALIBRANT_MAX_UNPACKED_BYTES", "99999")
     with pytest.raises(LimitError, match="99,999 bytes unpacked"):
         unpack(buffer.getvalue())
+
+
+@pytest.mark.parametrize("packing", ["", "gz", "bz2", "xz", 0, 8, 12, 14])
+def test_every_kind_of_packing_is_read(packing):
+    buffer, name, data = io.BytesIO(), "long/" * 60 + "é.bin", bytes(range(256)) * 2000
+    if isinstance(packing, int):
+        with zipfile.ZipFile(buffer, "w", packing) as archive:
+            archive.writestr(name, data)
+    else:
+        with tarfile.open(fileobj=buffer, mode=f"w:{packing}") as archive:
+            (member := tarfile.TarInfo(name)).size = len(data)
+            archive.addfile(member, io.BytesIO(data))
+    assert unpack(buffer.getvalue()) == {name: File(data)}
+
+
+def understated(packing):
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w", packing) as archive:
+        archive.writestr("zeros", bytes(100_000_000))
+    return buffer.getvalue().replace(struct.pack("<I", 100_000_000), struct.pack("<I", 100_000))
+
+
+def long_name():
+    member = tarfile.TarInfo("././@LongLink")
+    member.type, member.size = tarfile.GNUTYPE_LONGNAME, 100_000_000
+    return gzip.compress(member.tobuf(tarfile.GNU_FORMAT) + bytes(member.size), 1)
+
+
+def only_folders():
+    (member := tarfile.TarInfo("a")).type = tarfile.DIRTYPE
+    return gzip.compress(member.tobuf() * 1000)
+
+
+@pytest.mark.parametrize(
+    "bomb",
+    [
+        lambda: understated(8),
+        lambda: understated(12),
+        lambda: understated(14),
+        long_name,
+        only_folders,
+    ],
+    ids=["deflate", "bzip2", "lzma", "header", "folders"],
+)
+def test_a_bomb_that_hides_its_size_is_refused_before_it_is_unpacked(bomb, monkeypatch):
+    monkeypatch.setenv("CALIBRANT_MAX_BUNDLE_FILES", "100")
+    data = bomb()
+    tracemalloc.start()
+    try:
+        with pytest.raises(InputError, match=r"not a whole|limit of 100 files"):
+            unpack(data)
+        assert tracemalloc.get_traced_memory()[1] < 100_000_000
+    finally:
+        tracemalloc.stop()
 
 
 def test_passwords_are_not_shown():

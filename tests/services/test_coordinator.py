@@ -167,10 +167,3 @@ def test_a_small_job_finishes_while_an_endless_one_runs(tmp_path, store):
         assert service.status(ids[0])["status"] == "running"
     assert service.result(ids[1])["best"]["loss"] == pytest.approx(1 / 6)
     assert service.status(ids[0])["status"] == "queued"
-
-
-def test_two_commands_on_one_new_home_both_finish(tmp_path, processes):
-    folders = [JobFolder(tmp_path / name, method=GA) for name in "ab"]
-    started = [processes.start("run", folder.path) for folder in folders]
-    assert [process.wait() for process in started] == [0, 0]
-    assert [job["status"] for job in run_json("jobs")["items"]] == ["succeeded"] * 2

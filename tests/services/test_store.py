@@ -5,16 +5,15 @@ from pathlib import Path
 
 import pytest
 import sqlalchemy as sa
-from alembic.autogenerate import compare_metadata
-from alembic.migration import MigrationContext
 
 from calibrant_core.errors import ConflictError, InputError, NotFoundError, ServiceError
 from calibrant_services.store import Store
 from calibrant_services.store.database import on_network_disk
-from calibrant_services.store.leases import LeaseLostError, new_owner
+from calibrant_services.store.holders import new_holder
+from calibrant_services.store.leases import LeaseLostError
 from calibrant_services.store.runs import Entries, StoredRun
-from calibrant_services.store.schema import metadata
 from tests.support.servers import free_port
+from tests.support.waiting import wait_until
 
 TEXTS = ("name", "method", "pool", "identity", "fingerprint", "model_bundle", "data_bundle")
 
@@ -29,21 +28,6 @@ def entries(number=1, **run):
     return Entries(
         {b"k": StoredRun("c", 0.5, b"\0\xff")}, {number: row}, {1: b"d"}, {"executed": 1}
     )
-
-
-def test_the_migrations_produce_the_declared_schema(store):
-    with store.database.reading() as connection:
-        context = MigrationContext.configure(
-            connection, opts={"version_table": "calibrant_version"}
-        )
-        assert compare_metadata(context, metadata) == []
-
-
-def test_a_database_from_a_later_release_is_refused_untouched(store, database_url):
-    with store.database.writing() as connection:
-        connection.execute(sa.text("UPDATE calibrant_version SET version_num = '9999'"))
-    with pytest.raises(ServiceError, match="format 9999, from a later release"):
-        Store(database_url)
 
 
 def test_documents_come_back_exactly_as_they_went_in(store):
@@ -72,7 +56,7 @@ def test_a_former_holder_cannot_write_but_its_outputs_are_kept(store):
     job_id = add_job(store)
     (lapsed,) = store.leases.claim("old", -1, 1)
     (current,) = store.leases.claim("new", 60, 1)
-    assert store.leases.renew([lapsed, current], 60) == {current}
+    assert store.leases.renew([lapsed, current], 60) == {current: 0}
     with pytest.raises(LeaseLostError):
         store.runs.write(lapsed, entries())
     store.leases.finish(lapsed, "failed", None)
@@ -81,10 +65,32 @@ def test_a_former_holder_cannot_write_but_its_outputs_are_kept(store):
     assert b"k" in store.runs.lookup([b"k"])
 
 
+def test_a_holder_that_freezes_within_a_transaction_blocks_no_takeover(postgres):
+    with Store(url := postgres.new_database()) as store, Store(url) as other:
+        add_job(store)
+        (lapsed,) = store.leases.claim("old", -1, 1)
+        with store.database.engine.connect() as frozen:
+            lapsed.write(frozen, {"executed": 1})
+            assert other.leases.claim("new", 60, 1) == []
+            (lease,) = wait_until(lambda: other.leases.claim("new", 60, 1), "the lock", pause=0.5)
+            with pytest.raises(sa.exc.DBAPIError):
+                frozen.commit()
+        assert other.jobs.get(lease.job_id)["executed"] == 0
+
+
+def test_jobs_are_taken_by_priority_then_by_owner_and_peers_are_left_their_share(store):
+    ids = [add_job(store, owner=owner) for owner in ("ada", "ada", "ada", "bo", "bo")]
+    ids.append(add_job(store, owner="ada", priority=1))
+    taken = store.leases.claim("me", 60, 9, peers={"peer": 9, "full": 0})
+    assert [ids.index(lease.job_id) for lease in taken] == [5, 3, 0]
+    assert store.leases.claim("me", 60, 9, peers={"peer": 9}) == []
+    assert len(store.leases.claim("me", 60, 9, peers={})) == 3
+
+
 def test_servers_leave_a_commands_own_job_alone(store):
     job_id = add_job(store, attached=True)
     assert store.leases.claim("server", 60, 5) == []
-    assert len(store.leases.claim(new_owner(), 60, 1, only=job_id)) == 1
+    assert len(store.leases.claim(new_holder(), 60, 1, only=job_id)) == 1
     store.leases.mark_interrupted()
     assert store.jobs.get(job_id)["status"] == "running"
 

@@ -6,7 +6,6 @@ import subprocess
 import sys
 
 import httpx
-import psutil
 
 from tests.support.servers import free_port
 from tests.support.waiting import wait_until
@@ -18,7 +17,7 @@ TOKEN = "test-token"
 def run(*arguments, code=0, **options):
     command = [*CALIBRANT, *map(str, arguments)]
     done = subprocess.run(command, capture_output=True, text=True, check=False, **options)
-    assert done.returncode == code, done.stdout + done.stderr
+    assert code in (None, done.returncode), done.stdout + done.stderr
     assert "calibrant_" not in done.stderr, "a traceback of ours was shown:\n" + done.stderr
     return done
 
@@ -27,11 +26,10 @@ def run_json(*arguments, **options):
     return json.loads(run(*arguments, "--json", **options).stdout)
 
 
-def is_gone(pid):
-    try:
-        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return True
+def events(process):
+    """What it has logged."""
+    lines = process.log.read_text().splitlines(keepends=True)
+    return [json.loads(line) for line in lines if line.startswith("{") and line.endswith("\n")]
 
 
 class Processes:

@@ -10,12 +10,15 @@ import subprocess
 import sys
 import tempfile
 import uuid
+from contextlib import suppress
 from pathlib import Path
+from urllib.parse import quote
 
+import psutil
 import psycopg
 import redis
 
-from tests.support.waiting import wait_until
+from tests.support.waiting import is_gone, wait_until
 
 WHEELS = Path(sys.prefix) / "server-binaries"
 BINARIES = {
@@ -97,27 +100,50 @@ class Postgres:
         self.process.send_signal(signal.SIGQUIT)
         self.process.wait()
 
+    def kill(self):
+        self.process.send_signal(signal.SIGSTOP)  # so that it starts no more children
+        children = psutil.Process(self.process.pid).children()
+        for process in (*children, self.process):
+            with suppress(psutil.NoSuchProcess):
+                process.kill()
+        self.process.wait()
+        wait_until(lambda: all(is_gone(child.pid) for child in children), "Postgres to end")
+
     def close(self):
         self.stop()
         shutil.rmtree(self.folder)
 
 
 class Redis:
-    def __init__(self):
+    def __init__(self, password=None, certificate=None):
+        """With a certificate, whose file also holds its key, it speaks only TLS."""
         self.port = free_port()
-        self.url = f"redis://127.0.0.1:{self.port}/0"
+        login = ":{}@".format(quote(password, safe="")) if password else ""
+        place = f"{login}127.0.0.1:{self.port}/0"
+        self.url = (
+            f"rediss://{place}?ssl_ca_certs={certificate}" if certificate else f"redis://{place}"
+        )
+        self.options = ["--port", "0" if certificate else str(self.port), "--bind", "127.0.0.1"]
+        if password:
+            self.options += ["--requirepass", password]
+        if certificate:
+            self.options += ["--tls-port", str(self.port), "--tls-auth-clients", "no"]
+            self.options += ["--tls-cert-file", certificate, "--tls-key-file", certificate]
         self.start()
 
     def start(self):
-        options = ["--port", str(self.port), "--bind", "127.0.0.1", "--save", ""]
-        command = [binary("redis-server"), *options, "--maxmemory-policy", "noeviction"]
+        options = [*self.options, "--save", "", "--maxmemory-policy", "noeviction"]
+        command = [binary("redis-server"), *options]
         self.process = subprocess.Popen(command, stdout=subprocess.DEVNULL, cwd="/")
         wait_until(self.answers, "Redis to start")
+
+    def client(self):
+        return redis.Redis.from_url(self.url, protocol=2)
 
     def answers(self):
         assert self.process.poll() is None
         try:
-            with redis.Redis.from_url(self.url, protocol=2) as client:
+            with self.client() as client:
                 return client.ping()
         except redis.ConnectionError:
             return False

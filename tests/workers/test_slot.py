@@ -10,8 +10,7 @@ from calibrant_core.outputs import Outputs
 from calibrant_workers.messages import Chunk, ModelRef, Report
 from calibrant_workers.slot import Slot
 from tests.support.folders import JobFolder
-from tests.support.processes import is_gone
-from tests.support.waiting import wait_until
+from tests.support.waiting import is_gone, wait_until
 
 
 @pytest.fixture

@@ -1,54 +1,90 @@
-"""What lies where in Redis. Nothing there is the only copy of anything."""
+"""Connections to Redis, and the workers that are listed there."""
 
 import json
 from dataclasses import asdict
-from urllib.parse import urlsplit
+from typing import Any
+from urllib.parse import parse_qsl, urlencode, urlsplit
 
 import redis
 from celery import Celery
 
-from calibrant_core.addresses import without_password
 from calibrant_core.errors import InputError, ServiceError
+from calibrant_core.secrecy import without_password
 from calibrant_workers.pool import WorkerInfo
 
+PREFIX = "calibrant:2"
+"""It changes with the messages' form, so that a worker of another release takes no work."""
 TASK = "calibrant.run_chunk"
 KEEP_SECONDS = 24 * 3600
-WORKER_SILENCE_SECONDS = 10
-_WORKERS = "calibrant:workers"
+_WORKERS = f"{PREFIX}:workers"
 _SOCKET = {"socket_timeout": 10, "socket_connect_timeout": 5, "socket_keepalive": True}
 
 
 def queue_name(pool: str) -> str:
-    return f"calibrant.pool.{pool}"
+    return f"{PREFIX}:pool:{pool}"
 
 
 def bundle_key(digest: str) -> str:
-    return f"calibrant:bundle:{digest}"
+    return f"{PREFIX}:bundle:{digest}"
 
 
-def cancel_key(chunk_id: str) -> str:
-    return f"calibrant:cancel:{chunk_id}"
+def client_for(url: str) -> redis.Redis:
+    """It connects when it is first used."""
+    try:
+        parts = urlsplit(url)
+        if (
+            parts.scheme in ("redis", "rediss")
+            and "@" not in parts.path + parts.query + parts.fragment
+        ):
+            client: redis.Redis = redis.Redis.from_url(url, protocol=2, **_SOCKET)
+            return client
+    except ValueError:  # whose words may hold a part of the password
+        pass
+    raise InputError(
+        "must be a Redis URL, such as redis://:password@host:6379/0. Percent-encode any "
+        "`/`, `?`, `#` or `[` in the password.",
+        source="CALIBRANT_BROKER_URL",
+    )
 
 
 def connect(url: str) -> redis.Redis:
-    if urlsplit(url).scheme not in ("redis", "rediss"):
-        problem = "must be a Redis URL, such as redis://host:6379/0."
-        raise InputError(problem, source="CALIBRANT_BROKER_URL")
+    client = client_for(url)
     try:
-        client: redis.Redis = redis.Redis.from_url(url, protocol=2, **_SOCKET)
         client.ping()
-    except ValueError as error:
-        raise InputError(f"{error}.", source="CALIBRANT_BROKER_URL") from None
-    except redis.RedisError as error:
+    except TypeError as error:
+        raise InputError(
+            f"has an unknown option: {error}.", source="CALIBRANT_BROKER_URL"
+        ) from None
+    except (redis.RedisError, OSError) as error:
         raise ServiceError(
-            f"Redis at {without_password(url)} cannot be reached: {error} "
+            f"Redis at {without_password(url)} cannot be used: {error} "
             "Start it, or correct CALIBRANT_BROKER_URL."
         ) from None
     return client
 
 
+def _verifying(url: str) -> str:
+    """Left to itself, kombu accepts any certificate."""
+    parts = urlsplit(url)
+    if parts.scheme != "rediss":
+        return url
+    options = {"ssl_cert_reqs": "required"} | dict(parse_qsl(parts.query))
+    return parts._replace(query=urlencode(options)).geturl()
+
+
 def celery_app(url: str) -> Celery:
-    app = Celery("calibrant", broker=url, set_as_current=False)
+    url = _verifying(url)
+
+    class OnOurBroker(Celery):  # type: ignore[misc]
+        """Whatever CELERY_BROKER_URL says, which may be there for another application."""
+
+        def connection_for_read(self, _: object = None, **options: Any) -> Any:
+            return super().connection_for_read(url, **options)
+
+        def connection_for_write(self, _: object = None, **options: Any) -> Any:
+            return super().connection_for_write(url, **options)
+
+    app = OnOurBroker("calibrant", broker=url, set_as_current=False)
     app.conf.update(
         # Redis never renews a late ack's timeout, so a long run would be started again and again.
         # Tasks are acked early, and the coordinator sends again what falls silent.
@@ -65,19 +101,30 @@ def celery_app(url: str) -> Celery:
     return app
 
 
+def transaction(client: redis.Redis) -> Any:
+    """Commands that are sent together, and that no other client sees half done."""
+    return client.pipeline()
+
+
+def now(client: redis.Redis) -> float:
+    """By the one clock that all parts share."""
+    seconds, microseconds = client.time()
+    return float(seconds + microseconds / 1e6)
+
+
 def announce(client: redis.Redis, worker: WorkerInfo) -> None:
-    client.hset(_WORKERS, worker.name, json.dumps([client.time()[0], asdict(worker)]))
+    client.hset(_WORKERS, worker.name, json.dumps([now(client), asdict(worker)]))
 
 
 def withdraw(client: redis.Redis, name: str) -> None:
     client.hdel(_WORKERS, name)
 
 
-def live_workers(client: redis.Redis) -> list[WorkerInfo]:
-    now = client.time()[0]
+def live_workers(client: redis.Redis, silence: float) -> list[WorkerInfo]:
+    present = now(client)
     workers = []
     for seen, fields in map(json.loads, client.hvals(_WORKERS)):
-        if now - seen <= WORKER_SILENCE_SECONDS:
+        if present - seen <= silence:
             workers.append(WorkerInfo(**fields))
         else:
             withdraw(client, fields["name"])

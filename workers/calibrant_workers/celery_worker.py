@@ -2,31 +2,39 @@
 
 import contextlib
 import hashlib
+import logging
 import os
 import secrets
+import signal
 import socket
 import threading
 import time
+import warnings
 from collections.abc import Callable
 from functools import cache, lru_cache
+from typing import Any
 
 import redis
 from celery import signals
+from celery.exceptions import SecurityWarning
 from celery.worker import state
+from celery.worker.consumer import Consumer
 
 from calibrant_workers import broker
+from calibrant_workers.courier import HEARTBEAT_SECONDS, Courier
 from calibrant_workers.messages import Chunk, Report
 from calibrant_workers.pool import WorkerInfo
-from calibrant_workers.slot import HEARTBEAT_SECONDS, IDLE_SECONDS, Slot
+from calibrant_workers.slot import IDLE_SECONDS, Slot, TemporaryError
 
-_OUTAGE_SECONDS = 60
+log = logging.getLogger(__name__)
 
 
 class _Process:
     """What each of Celery's prefork children keeps between tasks."""
 
     def __init__(self, url: str):
-        self._redis = broker.connect(url)
+        self._redis = broker.client_for(url)
+        self._courier = Courier(self._redis)
         self._slot = Slot(lru_cache(maxsize=1)(self._read_bundle))
         threading.Thread(target=self._close_idle_runners, daemon=True).start()
 
@@ -36,80 +44,104 @@ class _Process:
             self._slot.close_idle()
 
     def _read_bundle(self, digest: str) -> bytes:
-        data = self._redis.get(broker.bundle_key(digest))
-        if not isinstance(data, bytes) or hashlib.sha256(data).hexdigest() != digest:
-            raise LookupError("its files are no longer in Redis.")
-        return data
+        with contextlib.suppress(redis.RedisError):
+            data = self._redis.get(broker.bundle_key(digest))
+            if isinstance(data, bytes) and hashlib.sha256(data).hexdigest() == digest:
+                return data
+        raise TemporaryError("The model's files are not in Redis, and are being sent again.")
 
-    def run_chunk(self, stream: str, chunk: Chunk) -> None:
-        unsent: list[bytes] = []
-        cancelled = False
+    def run_chunk(self, chunk: Chunk) -> None:
+        about = {"job": chunk.channel.name.partition(".")[0], "chunk": chunk.id}
 
         def send(report: Report) -> None:
-            nonlocal cancelled
-            unsent.append(report.to_wire())
-            give_up = time.monotonic() + _OUTAGE_SECONDS
-            while unsent:
-                try:
-                    cancelled = self._deliver(stream, chunk.id, unsent)
-                    unsent.clear()
-                except redis.RedisError:
-                    # The run goes on through an outage. Only its last report waits for Redis.
-                    if not report.done or time.monotonic() > give_up:
-                        return
-                    time.sleep(0.5)
+            if report.lost:
+                log.warning(report.lost, extra=about)
+            self._courier.send(report)
 
-        send(Report(chunk.id))
-        if cancelled:
-            send(Report(chunk.id, done=True))
-        else:
-            self._slot.execute(chunk, send, lambda: cancelled)
-
-    def _deliver(self, stream: str, chunk_id: str, reports: list[bytes]) -> bool:
-        """Send the reports, and learn whether the chunk has been cancelled."""
-        pipeline = self._redis.pipeline(transaction=False)
-        for report in reports:
-            pipeline.xadd(stream, {"report": report})
-        pipeline.expire(stream, broker.KEEP_SECONDS)
-        pipeline.exists(broker.cancel_key(chunk_id))
-        return bool(pipeline.execute()[-1])
+        if not self._courier.begin(chunk):
+            return
+        log.debug("Chunk started", extra=about | {"runs": len(chunk.runs)})
+        # A SIGTERM for the whole process group should drain the worker, too.
+        usual = signal.signal(signal.SIGTERM, lambda *_: None)
+        try:
+            self._slot.execute(chunk, send, lambda: self._courier.cancelled)
+        finally:
+            signal.signal(signal.SIGTERM, usual)
 
 
-def run_worker(url: str, slots: int, pool: str, ready: Callable[[], None]) -> None:
+def _prompt_consumer(client: redis.Redis) -> type[Any]:
+    class PromptConsumer(Consumer):  # type: ignore[misc]
+        """Celery's own pauses between tries grow to half a minute."""
+
+        def ensure_connected(self, connection: Any) -> Any:
+            while True:
+                with contextlib.suppress(redis.RedisError):
+                    client.ping()
+                    return super().ensure_connected(connection)
+                state.maybe_shutdown()
+                time.sleep(HEARTBEAT_SECONDS)
+
+    return PromptConsumer
+
+
+def _end_at_once(*_: object) -> None:
+    """Its children, and so their runners, die with it."""
+    os._exit(130)
+
+
+def run_worker(
+    url: str, slots: int, pool: str, ready: Callable[[], None], alive: Callable[[], None]
+) -> None:
     """Serve until SIGTERM, which lets the chunks under way finish."""
     client = broker.connect(url)
     ready()
+    warnings.simplefilter("ignore", SecurityWarning)  # it names an option that we do not have
+    if os.geteuid() == 0:
+        log.warning("This worker runs as root, and so will every model. Use another account.")
     name = f"{socket.gethostname()}-{os.getpid()}-{secrets.token_hex(2)}"
     app = broker.celery_app(url)
     process = cache(lambda: _Process(url))  # first called after the fork
-    stopping = threading.Event()
+    draining, stopped = threading.Event(), threading.Event()
 
-    def run_chunk(stream: str, chunk: str) -> None:
-        process().run_chunk(stream, Chunk.from_wire(chunk))
+    def run_chunk(chunk: str) -> None:
+        process().run_chunk(Chunk.from_wire(chunk))
 
     def announce() -> None:
-        while not stopping.is_set():
+        while not stopped.is_set():
+            busy, leaving = len(state.active_requests), draining.is_set()
             with contextlib.suppress(redis.RedisError):
-                broker.announce(client, WorkerInfo(name, pool, slots, len(state.active_requests)))
-            stopping.wait(HEARTBEAT_SECONDS)
+                broker.announce(
+                    client, WorkerInfo(name, pool, busy if leaving else slots, busy, leaving)
+                )
+                alive()
+            stopped.wait(HEARTBEAT_SECONDS)
         with contextlib.suppress(redis.RedisError):
             broker.withdraw(client, name)
 
+    def begin(**_: object) -> None:
+        signal.signal(signal.SIGQUIT, _end_at_once)
+        announcer.start()
+
+    def drain(**_: object) -> None:
+        signal.signal(signal.SIGINT, _end_at_once)
+        draining.set()
+
     announcer = threading.Thread(target=announce, daemon=True)
-    signals.worker_ready.connect(lambda **_: announcer.start(), weak=False)
-    signals.worker_shutting_down.connect(lambda **_: stopping.set(), weak=False)
+    signals.setup_logging.connect(lambda **_: None, weak=False)  # so Celery keeps our format
+    signals.worker_ready.connect(begin, weak=False)
+    signals.worker_shutting_down.connect(drain, weak=False)
     app.task(name=broker.TASK)(run_chunk)
     app.Worker(
         hostname=name,
         queues=[broker.queue_name(pool)],
         pool_cls="prefork",
+        consumer_cls=_prompt_consumer(client),
         concurrency=slots,
-        loglevel="WARNING",
         quiet=True,
         without_gossip=True,
         without_mingle=True,
         without_heartbeat=True,
     ).start()
-    stopping.set()
+    stopped.set()
     if announcer.is_alive():
         announcer.join(5)

@@ -6,7 +6,7 @@ import threading
 from collections import deque
 from queue import Empty, SimpleQueue
 
-from calibrant_workers.messages import Chunk, Report
+from calibrant_workers.messages import Channel, Chunk, Report
 from calibrant_workers.pool import ReadBundle, Sink, WorkerInfo
 from calibrant_workers.slot import IDLE_SECONDS, Slot
 
@@ -22,7 +22,7 @@ def available_cores() -> int:
 class LocalPool:
     """Serves jobs of every pool name, so that a cluster's job file also runs on a laptop."""
 
-    chunks_a_slot = 1
+    remote = False
 
     def __init__(self, slots: int | None = None):
         self._size = slots or available_cores()
@@ -53,9 +53,32 @@ class LocalPool:
             else:
                 self._waiting.append(chunk)
 
-    def cancel(self, chunk_id: str) -> None:
+    def cancel(self, channel: Channel, chunk_id: str) -> None:
         with self._lock:
             self._wanted.discard(chunk_id)
+
+    # Runs end with this process, so none is ever handed from one coordinator to the next.
+
+    def join(self, channel: Channel) -> bool:
+        return True
+
+    def leave(self, channel: Channel) -> None:
+        pass
+
+    def recall(self, channel: Channel, chunk_id: str) -> None:
+        pass
+
+    def settle(self, channel: Channel, receipts: list[bytes]) -> None:
+        pass
+
+    def busy_channels(self) -> list[str]:
+        return []
+
+    def stop(self, channel_name: str) -> None:
+        pass
+
+    def trouble(self) -> str | None:
+        return None
 
     def _serve(self, inbox: Inbox) -> None:
         slot = Slot(self._read_bundle)
@@ -74,7 +97,7 @@ class LocalPool:
             if chunk.id in self._wanted:
                 slot.execute(chunk, report, lambda: chunk.id not in self._wanted)
             else:
-                report(Report(chunk.id, done=True))
+                report(chunk.report(done=True))
 
         while True:
             try:

@@ -28,6 +28,17 @@ class ModelRef:
         return max(self.output_limit, _MICRO_DATA_BYTES if self.reduction else 0)
 
 
+class Channel(NamedTuple):
+    """One job's line to its workers, from its submission or resumption to its end.
+
+    It outlasts coordinators, so that the next one finds the runs that are under way.
+    """
+
+    name: str = ""
+    epoch: int = 0
+    """Of the coordinator's lease. Workers heed only the latest."""
+
+
 @dataclass(frozen=True)
 class Chunk:
     id: str
@@ -37,14 +48,21 @@ class Chunk:
     """Canonical parameters and a seed for each."""
     probe: list[str] | None = None
     """In place of runs: dependencies whose present state is wanted."""
+    names: list[str] = field(default_factory=list)
+    """Of its runs. Every coordinator gives a run the same name."""
+    channel: Channel = field(default_factory=Channel)
 
     def to_wire(self) -> str:
-        return json.dumps([self.id, self.pool, asdict(self.model), self.runs, self.probe])
+        return json.dumps(vars(self) | {"model": asdict(self.model)})
 
     @classmethod
     def from_wire(cls, text: str) -> "Chunk":
-        chunk_id, pool, model, runs, probe = json.loads(text)
-        return cls(chunk_id, pool, ModelRef(**model), runs, probe)
+        fields = json.loads(text)
+        parts = {"model": ModelRef(**fields["model"]), "channel": Channel(*fields["channel"])}
+        return cls(**fields | parts)
+
+    def report(self, **news: Any) -> "Report":
+        return Report(self.id, self.channel, **news)
 
 
 class Result(NamedTuple):
@@ -52,13 +70,15 @@ class Result(NamedTuple):
     seconds: float
     outputs: bytes = b""
     failure: Failure | None = None
+    name: str = ""
 
 
 @dataclass
 class Report:
-    """News of a chunk. One with nothing in it says that the chunk is still being worked on."""
+    """News of a chunk. It may come twice, late, or to another coordinator than sent the chunk."""
 
     chunk: str
+    channel: Channel
     results: list[Result] = field(default_factory=list)
     dependencies: dict[str, str] = field(default_factory=dict)
     versions: dict[str, str] = field(default_factory=dict)
@@ -66,13 +86,21 @@ class Report:
     done: bool = False
     lost: str | None = None
     """Why the runs that are still open will never be reported."""
-    started: bool = True
-    """False for a chunk that was lost before any worker had it."""
+    suspect: bool = False
+    """It was lost with its worker, which one of its runs may have killed."""
+    blameless: bool = False
+    """It was lost through no doing of its runs, so this does not count against them."""
+    under_way: list[str] | None = None
+    """The runs of a chunk that turns out to be alive, and is followed from now on."""
+    inherited: bool = False
+    """An earlier coordinator sent the chunk."""
+    receipt: bytes | None = None
+    """For `Pool.settle`."""
 
     def to_wire(self) -> bytes:
         """Outputs follow the JSON as they are, since JSON has no NaN and no bytes."""
         results = [
-            (r.position, r.seconds, len(r.outputs), r.failure and asdict(r.failure))
+            (r.position, r.seconds, len(r.outputs), r.failure and asdict(r.failure), r.name)
             for r in self.results
         ]
         head = json.dumps(vars(self) | {"results": results}).encode()
@@ -83,10 +111,11 @@ class Report:
         end = data.index(b"\n") + 1
         report = cls(**json.loads(data[:end]))
         rows: list[Any] = report.results
-        report.results = []
-        for position, seconds, size, failure in rows:
+        report.results, report.channel = [], Channel(*report.channel)
+        for position, seconds, size, failure, name in rows:
             outputs, end = data[end : end + size], end + size
-            report.results.append(Result(position, seconds, outputs, failure and failed(failure)))
+            failure = failure and failed(failure)
+            report.results.append(Result(position, seconds, outputs, failure, name))
         return report
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
-from calibrant_workers.messages import Chunk, Report
+from calibrant_workers.messages import Channel, Chunk, Report
 
 ReadBundle = Callable[[str], bytes]
 Sink = Callable[[Report], None]
@@ -16,22 +16,45 @@ class WorkerInfo:
     pool: str
     slots: int
     busy: int
+    draining: bool = False
+    """It finishes its runs, and takes no more."""
 
 
 class Pool(Protocol):
-    chunks_a_slot: int
-    """How many chunks should be in flight for each slot, to hide the time that delivery takes."""
+    remote: bool
+    """Its slots outlive this process, serve other coordinators too, and take time to reach."""
 
     def open(self, sink: Sink, read_bundle: ReadBundle) -> None:
         """Begin. `sink` is called from the pool's threads; every chunk ends done or lost."""
 
     def slots(self, pool: str) -> int: ...
 
+    def join(self, channel: Channel) -> bool:
+        """Take a job over, and report what is done or under way. False if it is too early."""
+
+    def leave(self, channel: Channel) -> None:
+        """Stop following a job. Its runs go on, for the next coordinator."""
+
     def submit(self, chunk: Chunk) -> None:
         """Returns at once."""
 
-    def cancel(self, chunk_id: str) -> None:
+    def cancel(self, channel: Channel, chunk_id: str) -> None:
         """Stop the chunk, with the run that is under way."""
+
+    def recall(self, channel: Channel, chunk_id: str) -> None:
+        """Cancel the chunk if no worker has begun it."""
+
+    def settle(self, channel: Channel, receipts: list[bytes]) -> None:
+        """These reports are stored, so no later coordinator needs them."""
+
+    def busy_channels(self) -> list[str]:
+        """The names of those with runs under way, whoever sent them."""
+
+    def stop(self, channel_name: str) -> None:
+        """End a job's runs for good, whoever sent them."""
+
+    def trouble(self) -> str | None:
+        """Why no chunk can be delivered."""
 
     def workers(self) -> list[WorkerInfo]: ...
 

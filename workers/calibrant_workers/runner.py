@@ -14,11 +14,10 @@ from pathlib import Path
 from queue import Empty, SimpleQueue
 from typing import NamedTuple
 
-import platformdirs
-
 from calibrant_core.archives import extract
 from calibrant_core.model_spec import REQUIREMENTS
-from calibrant_workers import child
+from calibrant_core.secrecy import is_service_setting, service_secrets
+from calibrant_workers import child, disk
 from calibrant_workers.child import frames
 from calibrant_workers.child.printing import tail
 from calibrant_workers.child.setup import Setup
@@ -45,7 +44,8 @@ class Frame(NamedTuple):
 
 
 def _environment() -> dict[str, str]:
-    inherited = {k: v for k, v in os.environ.items() if not k.upper().startswith("CALIBRANT_")}
+    secrets = service_secrets()
+    inherited = {k: v for k, v in os.environ.items() if not is_service_setting(k, v, secrets)}
     if paths := inherited.get("PYTHONPATH"):
         inherited["PYTHONPATH"] = os.pathsep.join(map(os.path.abspath, paths.split(os.pathsep)))
     # A fixed hash seed gives sets of text the same order in every runner.
@@ -61,9 +61,7 @@ def _setup(model: ModelRef, scratch: Path, folder: Path, foreground: bool) -> Se
         return setup
     import uv
 
-    home = os.environ.get("CALIBRANT_HOME") or platformdirs.user_data_path("calibrant")
-    environments = Path(home).expanduser().resolve() / "environments"
-    return setup._replace(uv=uv.find_uv_bin(), environments=str(environments))
+    return setup._replace(uv=uv.find_uv_bin(), environments=str(disk.home() / "environments"))
 
 
 class Runner:
@@ -140,4 +138,14 @@ class Runner:
         except subprocess.TimeoutExpired:
             self._process.kill()
             self._process.wait()
+        if self._process.returncode < 0:
+            _kill_session(self._process.pid)
         shutil.rmtree(self._scratch, ignore_errors=True)
+
+
+def _kill_session(leader: int) -> None:
+    """Do the work of a supervisor that was itself killed."""
+    for entry in Path("/proc").glob("[0-9]*"):
+        with contextlib.suppress(OSError):
+            if os.getsid(int(entry.name)) == leader:
+                os.kill(int(entry.name), signal.SIGKILL)

@@ -11,22 +11,27 @@ from pathlib import Path
 from calibrant_core import limits
 from calibrant_core.moments.reduction import reduced
 from calibrant_core.runs import Failure, FailureKind, UnusableOutputError
+from calibrant_workers import disk
 from calibrant_workers.child import frames
 from calibrant_workers.child.errors import how_it_ended
 from calibrant_workers.command_outputs import stored_outputs
-from calibrant_workers.messages import Chunk, ModelRef, Report, Result, failed
+from calibrant_workers.messages import Chunk, ModelRef, Result, failed
 from calibrant_workers.pool import ReadBundle, Sink
 from calibrant_workers.runner import ENDED, Frame, Runner
 
-HEARTBEAT_SECONDS = 1.0
 IDLE_SECONDS = 30.0
 _TICK_SECONDS, _REPORT_SECONDS = 0.1, 0.25
 _WARM_JOBS, _WARM_RUNNERS = 4, 16
 _REPORT_BYTES = 8_000_000
+_PAUSE_SECONDS, _FROZEN_SECONDS = 1.0, 2.0
 
 
 class _Cancelled(Exception):
     pass
+
+
+class TemporaryError(Exception):
+    """The slot cannot work just now, through no fault of the runs."""
 
 
 class Slot:
@@ -39,7 +44,7 @@ class Slot:
     def execute(self, chunk: Chunk, sink: Sink, cancelled: Callable[[], bool]) -> None:
         """Report results as they come, and last of all that the chunk is done or lost."""
         work = _Work(chunk, sink, cancelled)
-        runner = None
+        runner, out_of_space = None, False
         try:
             while not work.finished:
                 runner = runner or self._take_runner(chunk.model)
@@ -47,15 +52,27 @@ class Slot:
                     runner.close()
                     runner = None
         except _Cancelled:
-            pass
+            work.report.blameless = True
+        except TemporaryError as error:
+            work.report.lost, work.report.blameless = str(error), True
         except Exception as error:
             work.report.lost = f"The worker could not run the model: {error}"
+            out_of_space = disk.is_out_of_space(error)
         if runner and work.finished:
             self._keep_warm(chunk.model, runner)
         elif runner:
             runner.close()
+        if out_of_space and (full := self._still_full(chunk.model)):
+            work.report.lost, work.report.blameless = full, True
+        if work.report.lost and work.report.blameless:
+            time.sleep(_PAUSE_SECONDS)  # the chunk may well come straight back
         work.report.done = True
         work.flush()
+
+    def _still_full(self, model: ModelRef) -> str | None:
+        """With its own files gone, a disk that is still full was not filled by the run."""
+        self.close_idle(0)
+        return disk.full_disk(with_home=model.requirements)
 
     def _take_runner(self, model: ModelRef) -> Runner:
         with self._lock:
@@ -86,7 +103,7 @@ class _Work:
     """One chunk's progress, over as many runners as it takes."""
 
     def __init__(self, chunk: Chunk, sink: Sink, cancelled: Callable[[], bool]):
-        self.report = Report(chunk.id)
+        self.report = chunk.report()
         self._chunk = chunk
         self._sink = sink
         self._cancelled = cancelled
@@ -116,7 +133,8 @@ class _Work:
                 return False
             if frame.kind == frames.DEPENDENCIES:
                 news = json.loads(frame.payload)
-                self.flush()  # a dependency may have had another state in the runs before
+                if self.report.results:
+                    self.flush()  # a dependency may have had another state in the runs before
                 self.report.dependencies, self.report.versions = news["states"], news["versions"]
             elif frame.kind == frames.WORN_OUT:
                 worn_out = True
@@ -134,7 +152,7 @@ class _Work:
         runner.send({"probe": self._chunk.probe})
         frame = self._answer(runner, math.inf)
         if frame and frame.kind == frames.FAILURE:
-            failure = failed(json.loads(frame.payload))
+            disk.blame_if_full(failure := failed(json.loads(frame.payload)))
             self.report.lost = f"{failure.message}\n\n{failure.detail}"
             self._probing = False
             return False
@@ -172,13 +190,14 @@ class _Work:
             now = time.monotonic()
             if now - self._ticked >= _TICK_SECONDS:
                 self._ticked = now
-                patience = _REPORT_SECONDS if self.report.results else HEARTBEAT_SECONDS
-                if now - self._flushed >= patience:
+                if self.report.results and now - self._flushed >= _REPORT_SECONDS:
                     self.flush()
                 if self._cancelled():
                     raise _Cancelled
             if frame := runner.receive(min(_TICK_SECONDS, deadline - now)):
                 return frame
+            if (away := time.monotonic() - now) > _FROZEN_SECONDS:  # and so, perhaps, was the model
+                deadline += away
             if time.monotonic() >= deadline:
                 return None
             if not runner.alive:
@@ -201,14 +220,17 @@ class _Work:
             self._add(frame.seconds + time.monotonic() - began, outputs)
 
     def _add(self, seconds: float, outputs: bytes = b"", failure: Failure | None = None) -> None:
-        self.report.results.append(Result(self._position, seconds, outputs, failure))
+        if failure:
+            disk.blame_if_full(failure)
+        name = self._chunk.names[self._position] if self._chunk.names else ""
+        self.report.results.append(Result(self._position, seconds, outputs, failure, name))
         self._position += 1
         self._unsent_bytes += len(outputs)
         if self._unsent_bytes > _REPORT_BYTES:
             self.flush()
 
     def flush(self) -> None:
-        report, self.report = self.report, Report(self._chunk.id)
+        report, self.report = self.report, self._chunk.report()
         self._flushed, self._unsent_bytes = time.monotonic(), 0
         self._sink(report)
 

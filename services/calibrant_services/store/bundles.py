@@ -16,14 +16,28 @@ class Bundles:
         with self._database.reading() as connection:
             return bool(connection.scalar(sa.select(1).where(bundles.c.digest == digest)))
 
-    def put(self, data: bytes) -> str:
+    def put(self, data: bytes, uploaded: bool = False) -> str:
         digest = digest_of(data)
-        if not self.has(digest):
-            row = {"digest": digest, "data": data, "created": self._database.now}
-            with self._database.writing() as connection:
-                insert = self._database.insert(bundles).values(row)
-                connection.execute(insert.on_conflict_do_nothing())
+        with self._database.writing() as connection:
+            self.put_within(connection, digest, data, uploaded)
         return digest
+
+    def put_within(
+        self, connection: sa.Connection, digest: str, data: bytes, uploaded: bool = False
+    ) -> None:
+        this, now = bundles.c.digest == digest, self._database.now
+        if not connection.scalar(sa.select(1).where(this)):
+            row = {"digest": digest, "data": data, "created": now, "uploaded": uploaded}
+            connection.execute(self._database.insert(bundles).values(row).on_conflict_do_nothing())
+        elif uploaded:
+            connection.execute(sa.update(bundles).where(this).values(created=now, uploaded=True))
+
+    def claim_upload(self, digest: str) -> bytes:
+        """The bundle, which a user now knows by its digest and may name again."""
+        with self._database.writing() as connection:
+            this = (bundles.c.digest == digest, ~bundles.c.uploaded)
+            connection.execute(sa.update(bundles).where(*this).values(uploaded=True))
+        return self.get(digest)
 
     def get(self, digest: str) -> bytes:
         with self._database.reading() as connection:

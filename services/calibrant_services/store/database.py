@@ -12,11 +12,21 @@ import sqlalchemy as sa
 from sqlalchemy.dialects import postgresql, sqlite
 
 import calibrant_migrations
-from calibrant_core.addresses import without_password
 from calibrant_core.errors import InputError, ServiceError
+from calibrant_core.secrecy import without_password
 
 _SETTING = "CALIBRANT_DATABASE_URL"
-_MIGRATION_LOCK = 0x63616C69
+_MIGRATION_LOCK, _INTAKE_LOCK = 0x63616C69, 0x63616C6A
+_STALLED = "10s"
+_CONNECTION = {
+    "connect_timeout": 10,
+    "fallback_application_name": "calibrant",
+    # Without these, a connection to a machine that has vanished hangs for hours.
+    "keepalives_idle": 10,
+    "keepalives_interval": 5,
+    "keepalives_count": 2,
+    "tcp_user_timeout": 20_000,
+}
 _NETWORK_FILE_SYSTEMS = ("nfs", "cifs", "smb", "lustre", "gpfs", "beegfs", "ceph", "afs", "fuse.")
 
 
@@ -38,13 +48,7 @@ class Database:
             self._one_writer = threading.Lock()  # fairer than SQLite's sleep and retry
             self.now = sa.literal_column("((julianday('now') - 2440587.5) * 86400)", sa.Double)
         elif parsed.get_backend_name() in ("postgres", "postgresql"):
-            self.engine = sa.create_engine(
-                parsed.set(drivername="postgresql+psycopg"),
-                pool_pre_ping=True,
-                pool_size=10,
-                max_overflow=10,
-                connect_args={"connect_timeout": 10},
-            )
+            self.engine = _postgres_engine(parsed)
             self.now = sa.literal_column("date_part('epoch', clock_timestamp())", sa.Double)
         else:
             problem = "must begin with postgresql://, or with sqlite:/// and a file's path."
@@ -72,10 +76,52 @@ class Database:
             yield connection
             connection.commit()
 
+    @contextlib.contextmanager
+    def intake(self) -> Iterator[sa.Connection]:
+        """A transaction that queues a job or removes what one could need. They take turns."""
+        with self.writing() as connection:
+            self._lock(connection, _INTAKE_LOCK)
+            yield connection
+
+    def _lock(self, connection: sa.Connection, number: int) -> None:
+        if not self.is_sqlite:  # which has one writer anyway
+            connection.execute(sa.select(sa.func.pg_advisory_xact_lock(number)))
+
     def insert(self, table: sa.Table) -> sqlite.Insert | postgresql.Insert:
         return sqlite.insert(table) if self.is_sqlite else postgresql.insert(table)
 
-    def upgrade(self) -> None:
+    def end_stalled_writers(self) -> None:
+        """Free the locks of a process that froze within a statement, which no timeout covers."""
+        if not self.is_sqlite:
+            with self.reading() as connection:
+                connection.exec_driver_sql(
+                    "SELECT pg_terminate_backend(pid) FROM pg_stat_activity "
+                    "WHERE datname = current_database() AND usename = current_user "
+                    "AND application_name = current_setting('application_name') "
+                    "AND backend_xid IS NOT NULL AND wait_event = 'ClientRead' "
+                    f"AND state_change < now() - interval '{_STALLED}'"
+                )
+
+    def give_back_space(self, thoroughly: bool) -> None:
+        """SQLite's file shrinks. Postgres makes the room free for new rows."""
+        with self._one_writer, self.reading() as connection:
+            if self.is_sqlite:
+                raw: Any = connection.connection.driver_connection
+                # A file from before auto_vacuum was set must be written anew, once.
+                rewrite = thoroughly and not raw.execute("PRAGMA auto_vacuum").fetchone()[0]
+                with contextlib.suppress(sqlite3.OperationalError):  # the pages are reused anyway
+                    raw.executescript(
+                        "PRAGMA auto_vacuum = INCREMENTAL; VACUUM"
+                        if rewrite
+                        else "PRAGMA incremental_vacuum"
+                    )
+                    raw.execute(f"PRAGMA wal_checkpoint({'TRUNCATE' if thoroughly else 'PASSIVE'})")
+            elif thoroughly:
+                connection.execution_options(isolation_level="AUTOCOMMIT")
+                connection.exec_driver_sql("VACUUM runs, job_runs, batches, bundles")
+
+    def upgrade(self) -> str | None:
+        """The format that it had before, or None if it was empty."""
         known = calibrant_migrations.revisions()
         with self.reading() as connection:
             revision = _revision(connection)
@@ -86,9 +132,9 @@ class Database:
             )
         if revision != known[-1]:
             with self.writing() as connection:
-                if not self.is_sqlite:
-                    connection.execute(sa.select(sa.func.pg_advisory_xact_lock(_MIGRATION_LOCK)))
+                self._lock(connection, _MIGRATION_LOCK)
                 calibrant_migrations.upgrade(connection)
+        return revision
 
 
 def _revision(connection: sa.Connection) -> str | None:
@@ -96,6 +142,25 @@ def _revision(connection: sa.Connection) -> str | None:
         return None
     revision: str | None = connection.scalar(sa.text("SELECT version_num FROM calibrant_version"))
     return revision
+
+
+def _postgres_engine(url: sa.URL) -> sa.Engine:
+    if "@" in (url.host or ""):  # the rest of the password would show in messages
+        raise InputError("has an `@` in its password. Write it as %40.", source=_SETTING)
+    engine = sa.create_engine(
+        url.set(drivername="postgresql+psycopg"),
+        pool_pre_ping=True,
+        pool_size=10,
+        max_overflow=10,
+        connect_args={name: value for name, value in _CONNECTION.items() if name not in url.query},
+    )
+
+    @sa.event.listens_for(engine, "connect")
+    def never_hold_locks_while_frozen(connection: Any, _: object) -> None:
+        connection.execute(f"SET idle_in_transaction_session_timeout = '{_STALLED}'")
+        connection.commit()
+
+    return engine
 
 
 def _sqlite_engine(path: Path) -> sa.Engine:
@@ -111,9 +176,11 @@ def _sqlite_engine(path: Path) -> sa.Engine:
         connection = sqlite3.connect(path, 60, isolation_level=None, check_same_thread=False)
         for tries_left in reversed(range(100)):
             try:
+                if not connection.execute("PRAGMA page_count").fetchone()[0]:
+                    connection.execute("PRAGMA auto_vacuum = INCREMENTAL")
                 connection.execute(f"PRAGMA journal_mode = {journal}")
                 break
-            except sqlite3.DatabaseError as error:  # this one pragma does not wait for locks
+            except sqlite3.DatabaseError as error:  # the journal's pragma does not wait for locks
                 if not (tries_left and "locked" in str(error)):
                     connection.close()
                     raise

@@ -2,12 +2,14 @@
 
 import re
 import secrets
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import sqlalchemy as sa
 
-from calibrant_core.errors import ConflictError, NotFoundError
+from calibrant_core import limits
+from calibrant_core.errors import ConflictError, NotFoundError, QueueFullError
+from calibrant_services.store.bundles import Bundles
 from calibrant_services.store.database import Database
 from calibrant_services.store.schema import batches, job_runs, jobs
 
@@ -24,24 +26,48 @@ def ended(database: Database, status: str, stop_reason: str | None) -> dict[str,
     return changes | _UNLEASED | {"note": None}
 
 
+def channel_name(job: Job) -> str:
+    """New with every `resume`, so that no run from before it is taken for a fresh one."""
+    return f"{job['id']}.{job['resumes']}"
+
+
 class Jobs:
     def __init__(self, database: Database):
         self._database = database
 
-    def add(self, fields: Mapping[str, Any]) -> str:
-        """The new job's id, or that of the job that already has the idempotency key."""
+    def add(self, fields: Mapping[str, Any], files: Mapping[str, bytes] | None = None) -> str:
+        """The new job's id, or that of the job that already has the idempotency key.
+
+        `files` are its bundles, by digest.
+        """
         row = {"id": secrets.token_hex(6), "status": "queued", "created": self._database.now}
-        insert = self._database.insert(jobs).values(row | dict(fields))
-        once = insert.on_conflict_do_nothing(index_elements=["idempotency_key"])
-        with self._database.writing() as connection:
-            if job_id := connection.scalar(once.returning(jobs.c.id)):
-                return str(job_id)
-            same_key = jobs.c.idempotency_key == fields["idempotency_key"]
-            first = connection.execute(sa.select(jobs.c.id, jobs.c.identity).where(same_key)).one()
-        if first.identity != fields["identity"]:
-            problem = f"this key was used for a different job, {first.id}. Use a new key."
-            raise ConflictError(problem, field="Idempotency-Key")
-        return str(first.id)
+        with self._database.intake() as connection:
+            if key := fields.get("idempotency_key"):
+                same = sa.select(jobs.c.id, jobs.c.identity).where(jobs.c.idempotency_key == key)
+                if first := connection.execute(same).first():
+                    if first.identity == fields["identity"]:
+                        return str(first.id)
+                    problem = f"this key was used for a different job, {first.id}. Use a new key."
+                    raise ConflictError(problem, field="Idempotency-Key")
+            _check_room(connection, fields.get("owner"))
+            for digest, data in (files or {}).items():
+                Bundles(self._database).put_within(connection, digest, data)
+            connection.execute(sa.insert(jobs).values(row | dict(fields)))
+        return str(row["id"])
+
+    def among(self, ids: Collection[str]) -> list[Job]:
+        with self._database.reading() as connection:
+            query = sa.select(*_SUMMARY).where(jobs.c.id.in_(ids))
+            return list(connection.execute(query).mappings())
+
+    def totals(self) -> list[Job]:
+        """For each pool and status: jobs, their runs, and the age of the oldest."""
+        figures = [sa.func.sum(jobs.c[n]).label(n) for n in ("executed", "cached", "failed")]
+        oldest = (self._database.now - sa.func.min(jobs.c.created)).label("oldest")
+        query = sa.select(jobs.c.pool, jobs.c.status, sa.func.count().label("jobs"), oldest)
+        with self._database.reading() as connection:
+            query = query.add_columns(*figures).group_by(jobs.c.pool, jobs.c.status)
+            return list(connection.execute(query).mappings())
 
     def get(self, job_id: str, whole: bool = False) -> Job:
         with self._database.reading() as connection:
@@ -79,22 +105,26 @@ class Jobs:
             job_id: str | None = connection.scalar(query)
         return job_id
 
-    def cancel(self, job_id: str, reason: str = "cancelled") -> None:
+    def cancel(self, job_id: str, reason: str = "cancelled") -> Job:
         with self._database.writing() as connection:
             job = _find(connection, sa.select(*_SUMMARY).with_for_update(), job_id)
             if job["status"] in ACTIVE:
                 _change(connection, job_id, ended(self._database, "cancelled", reason))
             elif job["status"] != "cancelled":
                 raise ConflictError(f"Job {job_id} has already {job['status']}.")
+        return job
 
     def resume(
         self, job_id: str, attached: bool, runs: int | None = None, retry_failed: bool = False
     ) -> None:
-        with self._database.writing() as connection:
+        with self._database.intake() as connection:
             job = _find(connection, sa.select(jobs).with_for_update(), job_id)
             if job["status"] in ACTIVE:
                 raise ConflictError(f"Job {job_id} is still {job['status']}. Cancel it, or wait.")
+            if not attached:
+                _check_room(connection, job["owner"])
             changes: dict[str, Any] = {"status": "queued", "attached": attached}
+            changes["resumes"] = job["resumes"] + 1
             changes |= dict.fromkeys(("finished", "stop_reason", "error"))
             if job["stop_reason"] == "budget_time":
                 changes["seconds"] = 0
@@ -107,8 +137,13 @@ class Jobs:
                 connection.execute(sa.delete(batches).where(batches.c.job_id == job_id))
             _change(connection, job_id, changes | _UNLEASED | {"lease_until": self._database.now})
 
-    def delete(self, job_id: str) -> None:
-        """Remove a job. Its successful runs stay in the cache, for other jobs."""
+    def set_priority(self, job_id: str, priority: int) -> None:
+        with self._database.writing() as connection:
+            _find(connection, sa.select(jobs.c.id), job_id)
+            _change(connection, job_id, {"priority": priority})
+
+    def delete(self, job_id: str) -> Job:
+        """Remove a job's own record, and return what it was."""
         with self._database.writing() as connection:
             job = _find(connection, sa.select(*_SUMMARY).with_for_update(), job_id)
             if job["status"] in ACTIVE:
@@ -116,6 +151,18 @@ class Jobs:
             for table in (job_runs, batches):
                 connection.execute(sa.delete(table).where(table.c.job_id == job_id))
             connection.execute(sa.delete(jobs).where(jobs.c.id == job_id))
+        return job
+
+
+def _check_room(connection: sa.Connection, owner: str | None) -> None:
+    if owner is None:
+        return
+    unfinished = sa.select(sa.func.count()).where(jobs.c.owner == owner, jobs.c.status.in_(ACTIVE))
+    if (connection.scalar(unfinished) or 0) >= (limit := limits.QUEUED_JOBS).value:
+        raise QueueFullError(
+            f"The token {owner} is at the limit of {limit.value:,} {limit.unit}. "
+            f"Wait for one to end, cancel one, or raise {limit.setting}."
+        )
 
 
 def _find(connection: sa.Connection, query: sa.Select[*tuple[Any, ...]], job_id: str) -> Job:

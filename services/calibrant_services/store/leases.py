@@ -1,8 +1,6 @@
 """Who holds which job. Every write names the lease's epoch, so a former holder cannot write."""
 
-import os
-import secrets
-import socket
+from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +8,7 @@ from typing import Any
 import sqlalchemy as sa
 
 from calibrant_services.store.database import Database
+from calibrant_services.store.holders import has_died, lives_beside_us
 from calibrant_services.store.jobs import ACTIVE, ended
 from calibrant_services.store.schema import jobs
 
@@ -35,69 +34,77 @@ class Lease:
             raise LeaseLostError
 
 
-def new_owner() -> str:
-    return f"{_process_space()}/{os.getpid()}/{secrets.token_hex(4)}"
-
-
-def _process_space() -> str:
-    """The same only for processes that can see each other's ids."""
-    namespace = "/proc/self/ns/pid"
-    return f"{socket.gethostname()}:{os.stat(namespace).st_ino if os.path.exists(namespace) else 0}"
-
-
-def _has_died(owner: str | None) -> bool:
-    """Lets a restart on the same machine take its jobs back without waiting for the lease."""
-    if not owner or os.name != "posix" or not owner.startswith(f"{_process_space()}/"):
-        return False
-    try:
-        os.kill(int(owner.split("/")[-2]), 0)
-    except OSError as error:
-        return isinstance(error, ProcessLookupError)
-    return False
-
-
 class Leases:
     def __init__(self, database: Database):
         self._database = database
 
-    def _unheld(self, *conditions: sa.ColumnElement[bool], queued_for: float) -> list[Lease]:
-        now = self._database.now
-        waited = now - sa.func.coalesce(jobs.c.lease_until, jobs.c.created)
+    def _active(self, wanted: sa.ColumnElement[bool], queued_for: float) -> list[Any]:
+        """The oldest first. `free` is true of those whose lease has lapsed, or who have none."""
+        waited = self._database.now - sa.func.coalesce(jobs.c.lease_until, jobs.c.created)
         free = sa.case((jobs.c.lease_owner.is_(None), waited >= queued_for), else_=waited > 0)
-        query = sa.select(jobs.c.id, jobs.c.lease_epoch, jobs.c.lease_owner, free)
-        query = query.where(jobs.c.status.in_(ACTIVE), *conditions).order_by(jobs.c.created)
+        names = ("id", "lease_epoch", "lease_owner", "owner", "priority")
+        query = sa.select(*(jobs.c[name] for name in names), free.label("free"))
+        query = query.where(jobs.c.status.in_(ACTIVE), wanted).order_by(jobs.c.created)
         with self._database.reading() as connection:
-            rows = connection.execute(query).all()
-        return [Lease(job, epoch) for job, epoch, owner, free in rows if free or _has_died(owner)]
+            return list(connection.execute(query))
 
-    def claim(self, owner: str, seconds: float, most: int, only: str | None = None) -> list[Lease]:
-        """Take up to `most` of the servers' jobs that nobody holds, or `only` one attached job."""
-        now = self._database.now
-        wanted = jobs.c.id == only if only else ~jobs.c.attached
+    def claim(
+        self,
+        holder: str,
+        seconds: float,
+        most: int,
+        only: str | None = None,
+        peers: Mapping[str, int] | None = None,
+    ) -> list[Lease]:
+        """Take up to `most` of the servers' jobs that nobody holds, or `only` one attached job.
+
+        `peers` are the other coordinators, with the most jobs that each runs. They are left
+        their share.
+        """
+        rows = self._active(jobs.c.id == only if only else ~jobs.c.attached, queued_for=-1e9)
+        dead = {name for name in {row.lease_owner for row in rows} if has_died(name)}
+        free = [row for row in rows if row.free or row.lease_owner in dead]
+        held = [row for row in rows if not (row.free or row.lease_owner in dead)]
+        loads, running = Counter(r.lease_owner for r in held), Counter(r.owner for r in held)
+        sharing = [holder, *(name for name, room in (peers or {}).items() if loads[name] < room)]
+        share = -(-(len(free) + sum(loads[name] for name in sharing)) // len(sharing))
+        if any(row.lease_owner for row in free):
+            self._database.end_stalled_writers()
         claimed = []
-        for stale in self._unheld(wanted, queued_for=-1e9)[:most]:
-            update = sa.update(jobs).where(stale.held)
-            update = update.values(
-                status="running",
-                started=sa.func.coalesce(jobs.c.started, now),
-                lease_owner=owner,
-                lease_until=now + seconds,
-                lease_epoch=stale.epoch + 1,
-            )
-            with self._database.writing() as connection:
-                if connection.execute(update).rowcount:
-                    claimed.append(Lease(stale.job_id, stale.epoch + 1))
+        for _ in range(min(most, share - loads[holder], len(free))):
+            row = min(free, key=lambda row: (-row.priority, running[row.owner]))
+            free.remove(row)
+            running[row.owner] += 1
+            if lease := self._take(Lease(row.id, row.lease_epoch), holder, seconds):
+                claimed.append(lease)
         return claimed
 
-    def renew(self, leases: Collection[Lease], seconds: float) -> set[Lease]:
-        """Extend the leases, and return those that are still held."""
-        if not leases:
-            return set()
-        update = sa.update(jobs).where(sa.or_(*(lease.held for lease in leases)))
-        update = update.values(lease_until=self._database.now + seconds)
+    def _take(self, stale: Lease, holder: str, seconds: float) -> Lease | None:
+        now = self._database.now
+        unlocked = sa.select(jobs.c.id).where(stale.held).with_for_update(skip_locked=True)
+        update = sa.update(jobs).where(stale.held, jobs.c.id.in_(unlocked))
+        update = update.values(
+            status="running",
+            started=sa.func.coalesce(jobs.c.started, now),
+            lease_owner=holder,
+            lease_until=now + seconds,
+            lease_epoch=stale.epoch + 1,
+        )
         with self._database.writing() as connection:
-            rows = connection.execute(update.returning(jobs.c.id, jobs.c.lease_epoch))
-            return {Lease(*row) for row in rows}
+            taken = connection.execute(update).rowcount
+        return Lease(stale.job_id, stale.epoch + 1) if taken else None
+
+    def renew(self, leases: Collection[Lease], seconds: float) -> dict[Lease, int]:
+        """Extend the leases. Returns those that are still held, with their jobs' priorities."""
+        if not leases:
+            return {}
+        pairs = [(lease.job_id, lease.epoch) for lease in leases]
+        update = sa.update(jobs).where(sa.tuple_(jobs.c.id, jobs.c.lease_epoch).in_(pairs))
+        update = update.values(lease_until=self._database.now + seconds)
+        update = update.returning(jobs.c.id, jobs.c.lease_epoch, jobs.c.priority)
+        with self._database.writing() as connection:
+            rows = connection.execute(update)
+            return {Lease(job_id, epoch): priority for job_id, epoch, priority in rows}
 
     def _change(self, lease: Lease, changes: Mapping[str, Any]) -> None:
         with self._database.writing() as connection:
@@ -106,12 +113,13 @@ class Leases:
     def release(self, lease: Lease) -> None:
         """Hand the job back, for any coordinator to go on with."""
         changes = {"status": "queued", "lease_owner": None, "lease_epoch": lease.epoch + 1}
-        self._change(lease, changes | {"note": None})
+        self._change(lease, changes | {"note": None, "lease_until": self._database.now})
 
     def finish(self, lease: Lease, status: str, reason: str | None, **fields: Any) -> None:
         self._change(lease, ended(self._database, status, reason) | fields)
 
     def mark_interrupted(self) -> None:
         """End the attached jobs whose command was killed."""
-        for lease in self._unheld(jobs.c.attached, queued_for=_UNCLAIMED_SECONDS):
-            self.finish(lease, "cancelled", "interrupted")
+        for row in self._active(jobs.c.attached, queued_for=_UNCLAIMED_SECONDS):
+            if has_died(row.lease_owner) or (row.free and not lives_beside_us(row.lease_owner)):
+                self.finish(Lease(row.id, row.lease_epoch), "cancelled", "interrupted")

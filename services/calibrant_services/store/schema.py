@@ -15,6 +15,7 @@ from sqlalchemy import (
     Table,
     Text,
     TypeDecorator,
+    true,
 )
 
 
@@ -39,6 +40,7 @@ bundles = Table(
     Column("digest", Text, primary_key=True),
     Column("created", Double, nullable=False),
     Column("data", LargeBinary, nullable=False),
+    Column("uploaded", Boolean, nullable=False, server_default=true()),  # so it outlives its jobs
 )
 
 jobs = Table(
@@ -74,6 +76,9 @@ jobs = Table(
     Column("state", Json, nullable=False, default=dict),
     Column("history", Json, nullable=False, default=list),
     Column("findings", Json),
+    Column("owner", Text),  # the name of the token that submitted it
+    Column("priority", Integer, nullable=False, server_default="0"),
+    Column("resumes", Integer, nullable=False, server_default="0"),
 )
 
 # One model in one state of the outside files and libraries that it loads.
@@ -121,4 +126,23 @@ batches = Table(
     Column("job_id", Text, primary_key=True),
     Column("number", BigInteger, primary_key=True),
     Column("digest", LargeBinary, nullable=False),
+)
+
+tokens = Table(
+    "tokens",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("digest", Text, nullable=False, index=True, unique=True),
+    Column("role", Text, nullable=False),
+    Column("created", Double, nullable=False),
+    Column("revoked", Double),
+)
+
+coordinators = Table(
+    "coordinators",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("seen", Double, nullable=False),
+    Column("most_jobs", Integer, nullable=False),
+    Column("demands", Json, nullable=False),  # what its jobs want of the shared workers
 )

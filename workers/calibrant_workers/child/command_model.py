@@ -1,6 +1,7 @@
 """Runs a model that is a program of its own, and hands back the files that it wrote."""
 
 import contextlib
+import errno
 import json
 import os
 import re
@@ -85,6 +86,8 @@ class CommandModel:
             code = self._call(command, folder, stdout if captured in paths else 2)
         if self._setup.foreground and captured in paths:
             sys.stderr.buffer.write(captured.read_bytes())
+        if _is_full(folder):  # many programs then end well, with their output cut short
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
         if code:
             printed = f"{tail(captured, str(folder))}\n{self._printed(folder)}".strip()
             raise ModelError("crashed", f"The model's command {how_it_ended(code)}.", printed, code)
@@ -141,6 +144,13 @@ class CommandModel:
                 "or raise CALIBRANT_MAX_OUTPUT_BYTES.",
             )
         return path.read_bytes()
+
+
+def _is_full(folder: Path) -> bool:
+    if not hasattr(os, "statvfs"):
+        return False
+    disk = os.statvfs(folder)
+    return bool(disk.f_blocks) and not (disk.f_bavail if os.geteuid() else disk.f_bfree)
 
 
 def _not_started(name: str, path: Path, error: OSError) -> str:

@@ -8,7 +8,7 @@ import shutil
 import subprocess
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from .errors import ModelError
@@ -16,6 +16,7 @@ from .printing import tail
 from .setup import Setup
 
 REQUIREMENTS = "requirements.txt"
+IN_USE = ".used"
 _FINISHED = "calibrant-requirements.txt"
 
 
@@ -25,6 +26,7 @@ def python_for(setup: Setup) -> str:
     home = Path(setup.environments, _digest(folder))
     python = home / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
     try:
+        _use(home)
         if not ((home / _FINISHED).exists() and python.exists()):
             with _alone(home):
                 if not ((home / _FINISHED).exists() and python.exists()):
@@ -33,6 +35,19 @@ def python_for(setup: Setup) -> str:
         problem = f"The model's environment cannot be made in {home.parent}: {error.strerror}."
         raise ModelError("install", f"{problem} Set CALIBRANT_HOME to another folder.") from None
     return str(python)
+
+
+def _use(home: Path) -> None:
+    """Keep `cache prune` away for as long as this process lives, and note the time."""
+    if sys.platform != "win32":
+        import fcntl
+
+        with suppress(OSError):  # a home that is only readable cannot be pruned either
+            home.parent.mkdir(parents=True, exist_ok=True)
+            mark = os.open(home.with_suffix(IN_USE), os.O_RDWR | os.O_CREAT, 0o666)
+            fcntl.flock(mark, fcntl.LOCK_SH)
+            os.set_inheritable(mark, True)
+            os.utime(mark)
 
 
 def _digest(folder: Path) -> str:

@@ -31,7 +31,7 @@ def fork_supervised(scratch: str) -> None:
     _kill_children([runner] if status is None else [])
     if status is None:  # the parent may be gone, and unable to tidy up
         shutil.rmtree(scratch, ignore_errors=True)
-    code = 0 if status is None else os.waitstatus_to_exitcode(status)
+    code = -signal.SIGTERM if status is None else os.waitstatus_to_exitcode(status)
     os._exit(128 - code if code < 0 else code)
 
 

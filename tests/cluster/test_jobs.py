@@ -1,38 +1,11 @@
 """`serve` on Postgres and Redis, with Celery workers that share no folder with it."""
 
-import signal
-import textwrap
-
 import pytest
 
 from calibrant import Client, analyse, calibrate
-from tests.support.folders import LINE, NOISY_LINE, JobFolder, answer, with_components
+from tests.support.folders import NOISY_LINE, JobFolder, answer, with_components
 from tests.support.processes import TOKEN, run, run_json
 from tests.support.waiting import wait_until
-
-
-class Cluster:
-    def __init__(self, processes, database_url, redis):
-        self.processes, self.redis = processes, redis
-        self.settings = {"database_url": database_url, "broker_url": redis.url}
-        self.server = processes.serve(**self.settings)
-        self.client = Client(self.server.url, TOKEN)
-
-    def add_worker(self, *arguments):
-        slots = () if "--slots" in arguments else ("--slots", 1)
-        return self.processes.start("worker", *slots, *arguments, broker_url=self.redis.url)
-
-    def wait_for_runs(self, job, count):
-        wait_until(lambda: self.client.status(job)["runs"]["executed"] >= count, f"{count} runs")
-
-
-@pytest.fixture
-def cluster(processes, postgres, redis_server, monkeypatch):
-    made = Cluster(processes, postgres.new_database(), redis_server)
-    monkeypatch.setenv("CALIBRANT_URL", made.server.url)
-    monkeypatch.setenv("CALIBRANT_TOKEN", TOKEN)
-    with made.client:
-        yield made
 
 
 def test_the_cluster_gives_the_laptops_result(cluster, tmp_path):
@@ -54,7 +27,7 @@ def test_the_cluster_gives_the_laptops_result(cluster, tmp_path):
 
 def test_msm_and_a_prediction_from_it_are_the_same_on_the_cluster(cluster, tmp_path):
     folder = tmp_path / "earnings"
-    cluster.add_worker("--slots", 2)
+    cluster.add_worker(2)
     run("init", folder, "--example", "earnings")
     method = {"name": "msm", "restarts": 0, "covariance_runs": 100}
     remote = cluster.client.wait(cluster.client.submit(folder, method=method))
@@ -67,7 +40,7 @@ def test_msm_and_a_prediction_from_it_are_the_same_on_the_cluster(cluster, tmp_p
 
 
 def test_components_and_analyses_are_the_same_on_the_cluster(cluster, tmp_path):
-    cluster.add_worker("--slots", 2)
+    cluster.add_worker(2)
     folder = with_components(tmp_path)
     remote, local = cluster.client.wait(cluster.client.submit(folder.path)), calibrate(folder.path)
     assert answer(remote) == answer(local)
@@ -103,47 +76,8 @@ def test_a_job_waits_for_a_worker_of_its_pool_and_says_so(cluster):
     assert "--pool big" in wait_until(lambda: cluster.client.status(job)["note"], "a note")
     with pytest.raises(TimeoutError):
         cluster.client.wait(job, timeout=0)
-    cluster.add_worker("--pool", "big")
+    cluster.add_worker(pool="big")
     assert cluster.client.wait(job).best.parameters["x"] == pytest.approx(0.6)
-
-
-def kill_a_worker(cluster, workers):
-    cluster.processes.kill(workers[0])
-
-
-def drain_a_worker(cluster, workers):
-    workers[0].send_signal(signal.SIGTERM)
-    assert workers[0].wait() == 0
-
-
-def kill_the_server(cluster, workers):
-    cluster.processes.kill(cluster.server)
-    cluster.processes.serve(port=cluster.server.port, **cluster.settings)
-
-
-def restart_redis_empty(cluster, workers):
-    cluster.redis.close()
-    cluster.redis.start()
-
-
-@pytest.mark.parametrize(
-    "fault", [kill_a_worker, drain_a_worker, kill_the_server, restart_redis_empty]
-)
-def test_the_answer_outlasts_a_fault(cluster, tmp_path, fault):
-    workers = [cluster.add_worker() for _ in range(2)]
-    wait_until(lambda: len(cluster.client.workers()["workers"]) == 2, "both workers")
-    gate = tmp_path / "gate"
-    hold = f"while len(open('{tmp_path}/executed.log').readlines()) > 60 "
-    hold += f"and not os.path.exists('{gate}'): time.sleep(0.02)"
-    folder = JobFolder(tmp_path, hold + textwrap.dedent(LINE), method="ga", budget={"runs": 200})
-    job = cluster.client.submit(folder.path)
-    cluster.wait_for_runs(job, 40)
-    wait_until(lambda: len(folder.executed()) >= 61, "a run to be held")
-    if fault is drain_a_worker:
-        gate.touch()
-    fault(cluster, workers)
-    gate.touch()
-    assert answer(cluster.client.wait(job)) == answer(calibrate(folder.path))
 
 
 def test_the_api_and_a_coordinator_may_be_separate_processes(processes, postgres, tmp_path):
@@ -151,6 +85,7 @@ def test_the_api_and_a_coordinator_may_be_separate_processes(processes, postgres
     server = processes.serve("--no-coordinator", database_url=database)
     with Client(server.url, TOKEN) as client:
         job = client.submit(JobFolder(tmp_path).path)
-        assert client.status(job)["status"] == "queued"
+        assert job["status"] == "queued"
+        assert "`calibrant coordinator`" in client.status(job)["note"]
         processes.start("coordinator", database_url=database)
         assert client.wait(job).best.loss == pytest.approx(1 / 6)

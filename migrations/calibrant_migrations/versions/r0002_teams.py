@@ -1,0 +1,33 @@
+"""Tokens, owners and priorities, and the coordinators that share the jobs."""
+
+import sqlalchemy as sa
+from alembic import op
+
+revision = "0002"
+down_revision = "0001"
+
+
+def upgrade() -> None:
+    op.add_column("jobs", sa.Column("owner", sa.Text))
+    for name in ("priority", "resumes"):
+        op.add_column("jobs", sa.Column(name, sa.Integer, nullable=False, server_default="0"))
+    # Any earlier bundle may be one whose digest a program still submits.
+    op.add_column(
+        "bundles", sa.Column("uploaded", sa.Boolean, nullable=False, server_default=sa.true())
+    )
+    op.create_table(
+        "tokens",
+        sa.Column("name", sa.Text, primary_key=True),
+        sa.Column("digest", sa.Text, nullable=False),
+        sa.Column("role", sa.Text, nullable=False),
+        sa.Column("created", sa.Double, nullable=False),
+        sa.Column("revoked", sa.Double),
+    )
+    op.create_index("ix_tokens_digest", "tokens", ["digest"], unique=True)
+    op.create_table(
+        "coordinators",
+        sa.Column("id", sa.Text, primary_key=True),
+        sa.Column("seen", sa.Double, nullable=False),
+        sa.Column("most_jobs", sa.Integer, nullable=False),
+        sa.Column("demands", sa.Text, nullable=False),
+    )

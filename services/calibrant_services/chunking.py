@@ -1,0 +1,54 @@
+"""How many runs go in a chunk: many for a fast model, and one for a slow one."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from calibrant_workers.messages import ModelRef, Result
+
+LONGEST_CHUNK_SECONDS = 1.0
+LONGEST_SHARED_CHUNK_SECONDS = 0.25
+"""While other jobs wait for the same slots."""
+_SHORTEST_CHUNK_SECONDS = 0.01
+_MOST_RUNS_A_CHUNK = 1000
+_HANDLING_SECONDS = 2e-5
+_EVEN = 0.05
+
+
+@dataclass(eq=False)
+class Line:
+    """One job's use of one model, and what it has shown about a run's length."""
+
+    model: ModelRef
+    seconds_a_run: float | None = None
+    unevenness: float = 1.0
+    """How far a run's time typically lies from that, as a share of it."""
+
+    def timed(self, results: Sequence[Result]) -> None:
+        mean = _HANDLING_SECONDS + sum(result.seconds for result in results) / len(results)
+        before = self.seconds_a_run or mean
+        for result in results[:10]:
+            stray = abs(_HANDLING_SECONDS + result.seconds - before) / before
+            self.unevenness += 0.05 * (min(stray, 10) - self.unevenness)
+        self.seconds_a_run = before + (mean - before) * (0.5 if mean > before else 0.1)
+
+
+@dataclass
+class Dealer:
+    """Deals out one order's runs, in smaller chunks as it nears its end."""
+
+    line: Line
+    runs: int
+    _planned: list[int] = field(default_factory=list)
+    """The sizes of the chunks that are left of this round, in which each slot gets one."""
+
+    def next_size(self, waiting: int, slots: int, longest: float) -> int:
+        if (seconds := self.line.seconds_a_run) is None:
+            return 1
+        if not self._planned:
+            # Uneven runs are dealt half at a time, so that the later chunks can make up for them.
+            share = waiting / (slots if self.line.unevenness < _EVEN else 2 * slots)
+            worth_sending = min(_SHORTEST_CHUNK_SECONDS / seconds, math.ceil(self.runs / slots))
+            self._planned = [int(max(share, worth_sending))] * slots
+        size = min(self._planned.pop(), longest / seconds)
+        return max(1, min(int(size), _MOST_RUNS_A_CHUNK, waiting))

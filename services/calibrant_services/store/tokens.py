@@ -1,0 +1,58 @@
+"""Named tokens. Only a digest of each is kept."""
+
+import hashlib
+from collections.abc import Mapping
+from typing import Any
+
+import sqlalchemy as sa
+
+from calibrant_core.errors import ConflictError, NotFoundError
+from calibrant_services.store.database import Database
+from calibrant_services.store.schema import tokens
+
+Token = Mapping[Any, Any]
+_SHOWN = [column for column in tokens.c if column.name != "digest"]
+
+
+def _digest(secret: str) -> str:
+    """A fast hash is enough, since the secrets are long and random."""
+    return hashlib.sha256(secret.encode(errors="replace")).hexdigest()
+
+
+class Tokens:
+    def __init__(self, database: Database):
+        self._database = database
+
+    def add(self, name: str, role: str, secret: str) -> Token:
+        """It may take the name, and so the jobs, of one that is revoked."""
+        row = {"digest": _digest(secret), "role": role, "created": self._database.now}
+        insert = self._database.insert(tokens).values(name=name, **row)
+        insert = insert.on_conflict_do_update(
+            index_elements=["name"],
+            set_=row | {"revoked": None},
+            where=tokens.c.revoked.is_not(None),
+        )
+        with self._database.writing() as connection:
+            added = connection.execute(insert.returning(*_SHOWN)).mappings().first()
+        if added is None:
+            problem = f"there is a token named {name}. Revoke it first, or choose another name."
+            raise ConflictError(problem, field="name")
+        return added
+
+    def find(self, secret: str) -> Token | None:
+        query = sa.select(*_SHOWN).where(tokens.c.digest == _digest(secret))
+        with self._database.reading() as connection:
+            return connection.execute(query).mappings().first()
+
+    def all(self) -> list[Token]:
+        with self._database.reading() as connection:
+            return list(connection.execute(sa.select(*_SHOWN).order_by(tokens.c.name)).mappings())
+
+    def revoke(self, name: str) -> Token:
+        when = sa.func.coalesce(tokens.c.revoked, self._database.now)
+        update = sa.update(tokens).where(tokens.c.name == name).values(revoked=when)
+        with self._database.writing() as connection:
+            revoked = connection.execute(update.returning(*_SHOWN)).mappings().first()
+        if revoked is None:
+            raise NotFoundError(f"There is no token {name!r}. `calibrant token list` lists them.")
+        return revoked

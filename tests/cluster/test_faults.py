@@ -1,0 +1,22 @@
+"""Every fault once, in a seeded order. benchmarks/faults.py draws a hundred."""
+
+import random
+
+import pytest
+
+from tests.support.faults import FAULTS, Campaign
+
+ORDER = random.Random(0).sample(FAULTS, len(FAULTS))
+
+
+@pytest.mark.parametrize("part", range(2))
+def test_faults_leave_the_result_and_the_stored_runs_as_they_are(new_cluster, tmp_path, part):
+    cluster = new_cluster(own_postgres=True, coordinators=2, silence_seconds=5, lease_seconds=5)
+    for _ in range(2):
+        cluster.add_worker(2)
+    campaign = Campaign(cluster, tmp_path, random.Random(part), runs=4000)
+    for fault in ORDER[part::2]:
+        campaign.strike(fault)
+    for disturbed, calm, _ in campaign.finish():
+        assert disturbed == calm
+        assert calm.runs.failed > 0

@@ -1,0 +1,89 @@
+"""Stores that earlier releases wrote, as dumped by tests/support/write_stored.py."""
+
+import json
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import psycopg
+import pytest
+import sqlalchemy as sa
+from alembic.autogenerate import compare_metadata
+from alembic.migration import MigrationContext
+
+from calibrant import Client
+from calibrant_core.errors import ServiceError
+from calibrant_migrations import revisions
+from calibrant_services.store import Store
+from calibrant_services.store.schema import metadata
+from tests.support.processes import TOKEN, run
+from tests.support.write_stored import STORED
+
+
+def differences(store):
+    with store.database.reading() as connection:
+        options = {"version_table": "calibrant_version", "compare_server_default": True}
+        return compare_metadata(MigrationContext.configure(connection, opts=options), metadata)
+
+
+def test_the_migrations_produce_the_declared_schema(store):
+    assert differences(store) == []
+
+
+def test_a_database_from_a_later_release_is_refused_untouched(store, database_url):
+    with store.database.writing() as connection:
+        connection.execute(sa.text("UPDATE calibrant_version SET version_num = '9999'"))
+    with pytest.raises(ServiceError, match="format 9999, from a later release"):
+        Store(database_url)
+
+
+def restore(revision, url):
+    """Returns what that release's API said of the jobs."""
+    kind = "sqlite" if url.startswith("sqlite") else "postgres"
+    dump = (STORED / f"{revision}.{kind}.sql").read_text()
+    if kind == "sqlite":
+        (file := Path(url.removeprefix("sqlite:///"))).parent.mkdir()
+        with closing(sqlite3.connect(file)) as connection:
+            connection.executescript(dump)
+    else:
+        with psycopg.connect(url) as connection:
+            connection.execute(dump)
+    return json.loads((STORED / f"{revision}.json").read_text())[kind]
+
+
+@pytest.mark.parametrize("revision", revisions()[:-1])
+def test_an_earlier_store_opens_whole_and_its_jobs_go_on(
+    revision, database_url, processes, monkeypatch
+):
+    waiting, *ended = said = restore(revision, database_url)
+    before = ended[-1]["result"]
+    monkeypatch.setenv("CALIBRANT_DATABASE_URL", database_url)
+    assert (
+        f"had format {revision}, and now has format {revisions()[-1]}"
+        in run("db", "upgrade").stdout
+    )
+    assert "already has" in run("db", "upgrade").stdout
+    with Store(database_url) as store:
+        assert differences(store) == []
+    with Client(processes.serve().url, TOKEN) as client:
+        assert client.jobs()["total"] == len(said) == 3
+        assert (
+            client.cache()["runs"]["count"]
+            == before["runs"]["requested"] - before["runs"]["failed"]
+        )
+        for job in ended:
+            assert client.status(job["status"]).items() >= job["status"].items()
+            assert client.result(job["status"]) == job["result"]
+            assert client.runs(job["status"])["items"] == job["runs"]
+        again = client.wait(client.resume(before))
+        assert (again.best, again.history, again.fit) == (
+            before["best"],
+            before["history"],
+            before["fit"],
+        )
+        assert client.wait(waiting["status"]).best == before["best"]
+
+
+def test_upgrade_makes_the_schema_in_an_empty_database(database_url, monkeypatch):
+    monkeypatch.setenv("CALIBRANT_DATABASE_URL", database_url)
+    assert f"was empty, and has format {revisions()[-1]}" in run("db", "upgrade").stdout
