@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from calibrant_workers.messages import ModelRef, Result
 
 LONGEST_CHUNK_SECONDS = 1.0
-LONGEST_SHARED_CHUNK_SECONDS = 0.25
-"""While other jobs wait for the same slots."""
+_SHARED_CHUNK_SECONDS, _LONGEST_SHARED_CHUNK_SECONDS = 0.25, 5.0
+_WORK_FOR_A_STARTUP = 4
 _SHORTEST_CHUNK_SECONDS = 0.01
 _MOST_RUNS_A_CHUNK = 1000
 _HANDLING_SECONDS = 2e-5
@@ -23,6 +23,17 @@ class Line:
     seconds_a_run: float | None = None
     unevenness: float = 1.0
     """How far a run's time typically lies from that, as a share of it."""
+    startup_seconds: float = 0.0
+    """For each chunk. It grows when more jobs share a slot than it keeps runners warm for."""
+
+    @property
+    def shared_chunk_seconds(self) -> float:
+        """Short, since other jobs wait for the slot, but worth the start of a runner."""
+        worth = _WORK_FOR_A_STARTUP * self.startup_seconds
+        return min(max(worth, _SHARED_CHUNK_SECONDS), _LONGEST_SHARED_CHUNK_SECONDS)
+
+    def started(self, seconds: float) -> None:
+        self.startup_seconds += 0.2 * (seconds - self.startup_seconds)
 
     def timed(self, results: Sequence[Result]) -> None:
         mean = _HANDLING_SECONDS + sum(result.seconds for result in results) / len(results)

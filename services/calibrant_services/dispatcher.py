@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from calibrant_services.chunking import LONGEST_CHUNK_SECONDS, LONGEST_SHARED_CHUNK_SECONDS
+from calibrant_services.chunking import LONGEST_CHUNK_SECONDS
 from calibrant_services.fairness import Demand, Standing, allotted, ranking
 from calibrant_services.traffic import Order, Traffic
 from calibrant_workers.messages import Channel, Report
@@ -118,13 +118,15 @@ class Dispatcher:
             first = min(ready, key=lambda job: rank(job.standing))
             # A job between two batches will ask again in a moment. If it lost its slot each
             # time, it would wait for one of the other's runs before every step of its own.
-            chunk = max(ready[first].line.seconds_a_run or math.inf, LONGEST_SHARED_CHUNK_SECONDS)
+            line = ready[first].line
+            chunk = max(line.seconds_a_run or math.inf, line.shared_chunk_seconds)
             since = now - min(chunk / 2, _LONGEST_HOLD_SECONDS)
             resting = (job for job in jobs if not job.orders and job.last_busy > since)
             if free <= sum(rank(job.standing) < rank(first.standing) for job in resting):
                 return
             first.standing.take_turn(now)
-            first.send(ready[first], slots, LONGEST_SHARED_CHUNK_SECONDS)
+            share = allotted(slots, list(map(_demand, jobs)))[jobs.index(first)]
+            first.send(ready[first], max(math.ceil(share), 1), line.shared_chunk_seconds)
 
 
 def _demand(job: Traffic) -> Demand:

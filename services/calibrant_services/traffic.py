@@ -75,6 +75,7 @@ class Traffic:
         self.last_busy = time.monotonic()
         self._pool = pool
         self._tries = tries
+        self._startup = 0.0
         self._flights: dict[str, _Flight] = {}
         self._adopted: set[_Flight] = set()
         self._early: dict[str, Report] = {}
@@ -225,6 +226,10 @@ class Traffic:
             order.open.difference_update(result.name for result in wanted)
             if timed := [result for result in wanted if result.seconds]:
                 order.line.timed(timed)
+                self._startup += report.startup_seconds
+            if report.done:
+                order.line.started(self._startup)
+                self._startup = 0.0
             self.unread_bytes += sum(len(result.outputs) for result in wanted)
             placed = [Result(order.runs[r.name][0], *r[1:]) for r in wanted]
             order.inbox.put(replace(report, results=placed))

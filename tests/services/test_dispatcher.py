@@ -177,6 +177,18 @@ def test_a_higher_priority_goes_first_and_leaves_what_it_cannot_use(new_bench):
     assert urgent.waiting == 0
 
 
+@pytest.mark.parametrize(("startup", "size"), [(0, 2), (0.5, 19), (60, 49)])
+def test_a_shared_chunk_is_short_but_worth_the_start_of_a_runner(new_bench, startup, size):
+    bench = new_bench(2)
+    for name in "ab":
+        bench.order(bench.job(name), 100_000)
+    for _ in range(200):
+        chunk = bench.pool.chunks.pop(0)
+        results = [Result(0, 0.1, name=name) for name in chunk.names]
+        bench.pool.sink(chunk.report(results=results, done=True, startup_seconds=startup))
+    assert [len(chunk.runs) for chunk in bench.pool.chunks] == [size] * 2
+
+
 def test_pools_do_not_share_slots(new_bench):
     bench = new_bench()
     bench.order(bench.job("a", priority=9), 100)

@@ -86,6 +86,8 @@ class Report:
     done: bool = False
     lost: str | None = None
     """Why the runs that are still open will never be reported."""
+    startup_seconds: float = 0
+    """What it took to start a runner and load the model, if none was warm."""
     suspect: bool = False
     """It was lost with its worker, which one of its runs may have killed."""
     blameless: bool = False

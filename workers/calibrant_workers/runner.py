@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 import threading
+import time
 from pathlib import Path
 from queue import Empty, SimpleQueue
 from typing import NamedTuple
@@ -68,6 +69,7 @@ class Runner:
     def __init__(self, model: ModelRef, bundle: bytes, foreground: Path | None = None):
         """With `foreground`, the model runs in that new folder, and prints where we do."""
         self.loaded = False
+        self.began = time.monotonic()
         self._scratch = Path(tempfile.mkdtemp(prefix="calibrant-runner-"))
         self._frames: SimpleQueue[Frame] = SimpleQueue()
         folder = foreground or self._scratch / "model"

@@ -166,6 +166,7 @@ class _Work:
         patience = max(10 * (self._chunk.model.timeout or math.inf), 60)
         runner.send({"load": True})
         frame = self._answer(runner, patience)
+        self.report.startup_seconds = time.monotonic() - runner.began
         if frame and frame.kind == frames.LOADED:
             runner.loaded = True
             return True
