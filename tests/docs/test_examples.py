@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.servers import free_port
+from tests.support.servers import binary, free_port
 from tests.support.tools import require
 
 ROOT = Path(__file__).parents[2]
@@ -50,7 +50,9 @@ def test_the_examples_run_and_print_what_the_page_shows(page, tmp_path, request)
     if "javac" in script:
         require("javac")
     (folder := tmp_path / "reader").mkdir()
-    path = os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()])
+    path = os.pathsep.join(
+        [str(Path(sys.executable).parent), str(binary("initdb").parent), *os.get_exec_path()]
+    )
     with (log := tmp_path / "log").open("w") as output:
         shell = subprocess.Popen(
             ["bash", "-e", "-c", script],
