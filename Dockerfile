@@ -21,5 +21,6 @@ COPY --from=build /opt/calibrant /opt/calibrant
 ENV PATH=/opt/calibrant/bin:$PATH CALIBRANT_HOME=/var/lib/calibrant
 USER 10001
 WORKDIR /var/lib/calibrant
+VOLUME /var/lib/calibrant
 EXPOSE 8000
 CMD ["calibrant", "serve", "--host", "0.0.0.0"]

@@ -20,6 +20,7 @@ x-calibrant: &calibrant
       PACKAGES: ${PACKAGES:-}
   init: true
   restart: unless-stopped
+  logging: {driver: local}  # which rotates its files
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
   depends_on:
@@ -68,7 +69,8 @@ services:
     command: [calibrant, serve, --no-coordinator, --host, 0.0.0.0, --port, "8000"]
     environment:
       <<: [*broker, *database]
-      CALIBRANT_TOKEN: ${CALIBRANT_TOKEN:?Set it in .env. It is the admin's token}
+      # Not from CALIBRANT_TOKEN, since a user's own in the shell would come before .env.
+      CALIBRANT_TOKEN: ${ADMIN_TOKEN:?Set it in .env}
     ports: ["${API_ADDRESS:-127.0.0.1:8000}:8000"]
     networks: [store]
     healthcheck:
@@ -95,8 +97,10 @@ services:
     environment:
       <<: *broker
       CALIBRANT_HEALTH_FILE: /tmp/worker-is-healthy
+    # So they stop first, while there is a coordinator to store what they finish.
     depends_on:
-      redis: {condition: service_healthy}
+      coordinator: {condition: service_healthy}
+    scale: ${WORKERS:-2}
     volumes: ["environments:/var/lib/calibrant"]
     networks: [work]
     stop_grace_period: ${DRAIN_TIME:-1h}

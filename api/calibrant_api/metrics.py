@@ -1,12 +1,13 @@
 """/metrics, for Prometheus. The figures come from the store, so every API process has the same."""
 
+import hashlib
 import time
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from http import HTTPMethod
 
-from fastapi import Depends, FastAPI, Response
+from fastapi import FastAPI, HTTPException, Request, Response
 from prometheus_client import (
     CONTENT_TYPE_PLAIN_0_0_4,
     CollectorRegistry,
@@ -17,7 +18,7 @@ from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from calibrant_api.access import require_token
+from calibrant_api.access import Credentials, Service, require_token
 from calibrant_core.errors import ServiceError
 from calibrant_services.serving import Server
 
@@ -31,20 +32,22 @@ def _gauge(name: str, meaning: str, *labels: str) -> GaugeMetricFamily:
 class _Cluster(Collector):
     def __init__(self, server: Server):
         self._server = server
+        self._pools_of_jobs = ["default"]
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
         up = _gauge("up", "1 if the part answers.", "part")
         for part, answers in (health := self._server.health()).items():
             up.add_metric([part], answers)
         yield up
-        pools = self._server.workers()["pools"] if health.get("broker", True) else []
-        for name, key in (("workers", "workers"), ("slots", "slots"), ("busy_slots", "busy")):
-            family = _gauge(name, f"The {name.replace('_', ' ')} of each pool.", "pool")
-            for pool in pools:
-                family.add_metric([pool["name"]], pool[key])
-            yield family
         with suppress(ServiceError):
             yield from self._from_the_store() if health["database"] else ()
+        with suppress(ServiceError):
+            pools = {pool["name"]: pool for pool in self._server.workers()["pools"]}
+            for name, key in (("workers", "workers"), ("slots", "slots"), ("busy_slots", "busy")):
+                family = _gauge(name, f"The {name.replace('_', ' ')} of each pool.", "pool")
+                for pool in sorted({*pools, *self._pools_of_jobs}):
+                    family.add_metric([pool], pools.get(pool, {}).get(key, 0))
+                yield family
 
     def _from_the_store(self) -> Iterator[GaugeMetricFamily]:
         store = self._server.service.store
@@ -56,7 +59,9 @@ class _Cluster(Collector):
         )
         oldest = _gauge("oldest_queued_seconds", "Age of the oldest queued job.", "pool")
         totals = {(row["pool"], row["status"]): row for row in store.jobs.totals()}
-        for pool in sorted({"default", *(pool for pool, _ in totals)}):
+        waiting = _gauge("waiting_jobs", "Jobs that are queued, or say that they wait.", "pool")
+        self._pools_of_jobs = sorted({"default", *(pool for pool, _ in totals)})
+        for pool in self._pools_of_jobs:
             counts: Counter[str] = Counter()
             for status in _STATUSES:
                 row = totals.get((pool, status), {})
@@ -64,8 +69,10 @@ class _Cluster(Collector):
                 counts.update({k: int(row.get(k, 0)) for k in ("executed", "cached", "failed")})
             for kind, count in counts.items():
                 runs.add_metric([pool, kind], count)
-            oldest.add_metric([pool], totals.get((pool, "queued"), {}).get("oldest", 0))
-        yield from (coordinators, jobs, runs, oldest)
+            queued, running = (totals.get((pool, status), {}) for status in ("queued", "running"))
+            oldest.add_metric([pool], queued.get("oldest", 0))
+            waiting.add_metric([pool], queued.get("jobs", 0) + running.get("waiting", 0))
+        yield from (coordinators, jobs, runs, oldest, waiting)
 
 
 class _Timing:
@@ -110,7 +117,19 @@ def add_metrics(app: FastAPI, server: Server) -> None:
     )
     app.add_middleware(_Timing, seconds=seconds)
 
-    @app.get("/metrics", dependencies=[Depends(require_token)], response_class=Response)
-    def metrics() -> Response:
+    scrapers: set[bytes] = set()
+
+    @app.get("/metrics", response_class=Response)
+    def metrics(request: Request, given: Credentials, service: Service) -> Response:
         """Jobs, runs, workers and requests, in Prometheus's text format."""
+        known = hashlib.sha256((given.credentials if given else "").encode()).digest()
+        try:
+            require_token(request, given, service)
+        except ServiceError:  # whoever has been let in before may learn that the database is down
+            if known not in scrapers:
+                raise
+        except HTTPException:
+            scrapers.discard(known)
+            raise
+        scrapers.add(known)
         return Response(generate_latest(registry), media_type=CONTENT_TYPE_PLAIN_0_0_4)

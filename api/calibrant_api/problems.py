@@ -20,8 +20,11 @@ from calibrant_core.errors import (
     ServiceError,
 )
 from calibrant_core.schema import sentence
+from calibrant_services.store.database import StoreUnavailableError
 
 _STATUSES = {NotFoundError: 404, ConflictError: 409, LimitError: 413, QueueFullError: 429}
+_NO_ROUTE = "There is nothing at this address. A server's own has no path, as in http://host:8000."
+_NO_DATABASE = "The server cannot use its database just now. Nothing stored is lost. Try again."
 
 
 def problem(
@@ -48,7 +51,8 @@ def answer_errors_with_problems(app: FastAPI) -> None:
 
     @app.exception_handler(HTTPException)
     def refused(_: Request, error: HTTPException) -> JSONResponse:
-        return problem(error.status_code, error.detail, headers=error.headers)
+        detail = _NO_ROUTE if error.detail == "Not Found" else error.detail
+        return problem(error.status_code, detail, headers=error.headers)
 
     @app.exception_handler(ForbiddenError)
     def forbidden(_: Request, error: ForbiddenError) -> JSONResponse:
@@ -60,7 +64,8 @@ def answer_errors_with_problems(app: FastAPI) -> None:
 
     @app.exception_handler(ServiceError)
     def unavailable(_: Request, error: ServiceError) -> JSONResponse:
-        return problem(503, str(error), headers={"Retry-After": "2"})
+        detail = _NO_DATABASE if isinstance(error, StoreUnavailableError) else str(error)
+        return problem(503, detail, headers={"Retry-After": "2"})
 
     @app.exception_handler(Exception)
     def fault(_: Request, error: Exception) -> JSONResponse:

@@ -8,7 +8,7 @@ import click
 from calibrant.cli import options
 from calibrant.cli.keepers import acts_on_a_server, open_keeper
 from calibrant.logins import Login, login_file, plain_url, save_login
-from calibrant_core.errors import InputError
+from calibrant_core.errors import InputError, ServiceError
 from calibrant_core.secrecy import without_password
 
 
@@ -21,14 +21,17 @@ def login(url: str | None) -> None:
     """
     from calibrant.client import Client
 
-    if not (url := plain_url(url or os.environ.get("CALIBRANT_URL", ""))):
+    if not (url := plain_url(url or os.environ.get("CALIBRANT_URL", ""))).startswith("http"):
         raise InputError("Give the server's address, as in `calibrant login http://host:8000`.")
     typed = sys.stdin.isatty()
     token = (click.prompt("Token", hide_input=True) if typed else sys.stdin.readline()).strip()
     if not (token := token or os.environ.get("CALIBRANT_TOKEN", "").strip()):
         raise InputError("No token was given. An admin makes one with `calibrant token create`.")
     with Client(url, token) as client:
-        me = client.me()
+        try:
+            me = client.me()
+        except ServiceError as error:
+            raise ServiceError(str(error).partition(" Send `Authorization")[0]) from None
     save_login(Login(url, token))
     click.echo(f"Logged in to {without_password(url)} as {me['name']}, with the role {me['role']}.")
     for name, saved in (("CALIBRANT_URL", url), ("CALIBRANT_TOKEN", token)):

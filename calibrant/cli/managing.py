@@ -1,5 +1,6 @@
 """The commands that act on stored jobs, on a server or here."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -8,6 +9,7 @@ import click
 from calibrant.cli import options
 from calibrant.cli.keepers import open_keeper
 from calibrant.cli.local import run_in_foreground
+from calibrant_core.errors import ServiceError, listing
 
 if TYPE_CHECKING:
     from calibrant.client import Client
@@ -53,12 +55,18 @@ def _after_queueing(
 @click.option("--priority", type=int, metavar="N", help="Replace the job's priority.")
 def submit(job: Path, wait: bool, as_json: bool, out: Path | None, **replaced: Any) -> None:
     """Upload a job to the server, and queue it."""
-    from calibrant.cli.output import prepare_out
+    from calibrant.cli.output import prepare_out, say
     from calibrant.client import Client
 
     prepare_out(out)
     with Client() as client:
         status = client.submit(job, **{k: v for k, v in replaced.items() if v is not None})
+        with suppress(ServiceError):
+            pools = [pool["name"] for pool in client.workers()["pools"]]
+            if status.get("remote") and status["pool"] not in pools:
+                say(
+                    f"The pool {status['pool']} has no worker yet. Pools with some: {listing(pools)}."
+                )
         _after_queueing(client, status, wait, as_json, out)
 
 

@@ -1,6 +1,7 @@
 """The commands that keep running: the API, a coordinator, a worker."""
 
 import contextlib
+import logging
 import re
 import secrets
 import threading
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING
 import click
 
 from calibrant.cli import options
-from calibrant_core.errors import InputError
+from calibrant_core.errors import InputError, counted
 from calibrant_core.secrecy import without_password
 
 if TYPE_CHECKING:
@@ -19,9 +20,11 @@ if TYPE_CHECKING:
 
 def _settings(*secrets: str) -> "Settings":
     from calibrant_services.logs import start_logging
-    from calibrant_services.settings import load_settings
+    from calibrant_services.settings import check_for_serving, load_settings
 
     start_logging(settings := load_settings(), *secrets)
+    for warning in check_for_serving(settings):
+        logging.getLogger(__name__).warning(warning)
     return settings
 
 
@@ -40,7 +43,9 @@ def _describe(settings: "Settings", pool: "Pool | None") -> None:
     if settings.broker_url:
         click.echo(f"Workers: through {without_password(settings.broker_url)}")
     elif pool:
-        click.echo(f"Workers: {pool.slots('default')} on this machine")
+        click.echo(
+            f"Workers: {pool.slots('default')} on this machine, as CALIBRANT_BROKER_URL is not set"
+        )
 
 
 @click.command()
@@ -104,7 +109,7 @@ def worker(slots: int | None, pool: str) -> None:
     if not re.fullmatch(POOL_NAME, pool):
         raise InputError("may hold only letters, digits, `_`, `.` and `-`.", field="--pool")
     slots = slots or available_cores()
-    ready = f"Serving pool {pool} with {slots} slots, through {without_password(url)}"
+    ready = f"Serving pool {pool} with {counted(slots, 'slot')}, through {without_password(url)}"
     run_worker(url, slots, pool, lambda: click.echo(ready), settings.show_health)
 
 

@@ -115,7 +115,7 @@ def jobs_display(page: Document) -> RenderableType:
     keys += [k for k, same in usual.items() if any(j.get(k, same) != same for j in page["items"])]
     rows = [
         [
-            *(number(job[key]) for key in keys),
+            *("waiting" if key == "status" and job["note"] else number(job[key]) for key in keys),
             job["created"][5:16].replace("T", " "),
             f"{job['runs']['requested']:,}",
             number(job["best"] and job["best"]["loss"]),

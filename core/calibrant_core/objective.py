@@ -26,7 +26,9 @@ _INVERSES: dict[str, Callable[[Floats], Floats]] = {
 class Objective:
     """A `simulated` vector has one raw model value for each observation, in the targets' order."""
 
-    def __init__(self, targets: Targets, loss: str):
+    def __init__(self, targets: Targets, loss: str, whole: "Objective | None" = None):
+        """`whole` is the job's own, if this one fits only a part of its targets."""
+        self.whole = whole
         self.targets = targets
         self.loss_name = loss
         self._loss = LOSSES[loss]
@@ -169,6 +171,9 @@ class Objective:
         with np.errstate(all="ignore"):
             loss = self._loss.total(self._errors(simulated), self._fitted_weights)
         return loss if math.isfinite(loss) else math.inf
+
+    def recorded_loss(self, simulated: Floats) -> float:
+        return (self.whole or self).loss(simulated)
 
     def residuals(self, simulated: Floats) -> Floats:
         """The vector whose squares add up to the loss, for losses that are such a sum."""

@@ -56,7 +56,8 @@ class Reader(Protocol):
     def read(self, outputs: Outputs) -> Floats:
         """Raises `UnusableOutputError` to make the run a failed one."""
 
-    def loss(self, simulated: Floats) -> float: ...
+    def recorded_loss(self, simulated: Floats) -> float:
+        """What the job's list of runs shows."""
 
 
 def canonical_parameters(parameters: Mapping[str, Any]) -> str:

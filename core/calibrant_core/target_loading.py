@@ -113,7 +113,8 @@ def _wanted(target: TargetSpec, summary: Summary | None) -> Wanted:
     others = [*target.where, *_spread_columns(target)]
     if summary:
         return Wanted(target.by, summary.measured, [*others, *summary.moments], words)
-    return Wanted(target.index, list(target.columns or ()), others, words)
+    whole = not (target.where or target.aggregate)
+    return Wanted(target.index, list(target.columns or ()), others, words, whole)
 
 
 def _tables(

@@ -59,9 +59,6 @@ def caller_of(secret: str, server_token: str, store: Store) -> Caller:
 
 def create_token(store: Store, name: str, role: str) -> Document:
     """The only time that its secret is known."""
-    if name.lower() == SERVER_ADMIN.name:
-        problem = f"{name} stands for the server's own CALIBRANT_TOKEN. Choose another name."
-        raise InputError(problem, field="name")
     if role not in ROLES:
         raise InputError(f"must be one of {', '.join(ROLES)}.", field="role")
     secret = TOKEN_PREFIX + secrets.token_hex(24)
@@ -69,6 +66,9 @@ def create_token(store: Store, name: str, role: str) -> Document:
 
 
 def checked_name(name: str) -> str:
+    if name.lower() == SERVER_ADMIN.name:
+        problem = f"{name} stands for the server's own token, which its CALIBRANT_TOKEN sets."
+        raise InputError(problem, field="name")
     if not re.fullmatch(TOKEN_NAME, name):
         raise InputError(
             "a token's name has up to 64 letters, digits, `_`, `.`, `@` and `-`, and begins with "

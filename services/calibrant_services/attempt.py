@@ -9,6 +9,7 @@ from contextlib import suppress
 from dataclasses import asdict
 from functools import partial
 from importlib.metadata import version
+from typing import Any
 
 from calibrant_core.archives import unpack
 from calibrant_core.calibration import Restart, calibrate
@@ -96,7 +97,8 @@ class Attempt:
         except (LeaseLostError, StoreUnavailableError):
             raise
         except HaltedError:
-            self._store.leases.release(self._lease)
+            if not self._store.leases.release(self._lease):
+                raise LeaseLostError from None
             log.info("Job handed back", extra=self._about)
         except CalibrantError as error:
             kind = "input" if isinstance(error, InputError) else "model"
@@ -109,9 +111,14 @@ class Attempt:
             ending = {key: findings.pop(key) for key in ("best", "history")}
             self._finish("succeeded", findings.pop("stop_reason"), findings=findings, **ending)
 
-    def _finish(self, status: str, reason: str, **fields: object) -> None:
-        self._store.leases.finish(self._lease, status, reason, **fields)
-        log.info("Job %s", status, extra=self._about | {"stop_reason": reason})
+    def _finish(self, status: str, reason: str, **fields: Any) -> None:
+        if not self._store.leases.finish(self._lease, status, reason, **fields):
+            raise LeaseLostError
+        if "error" in fields and not self._attached:  # a command shows the error by itself
+            why = fields["error"]["message"].partition("\n")[0][:300]
+            log.warning("Job failed", extra=self._about | {"why": why})
+        else:
+            log.info("Job %s", status, extra=self._about | {"stop_reason": reason})
 
     def _findings(self) -> Document:
         self._job = job = self._store.jobs.get(self._lease.job_id, whole=True)

@@ -1,7 +1,7 @@
 """Finds the cache whose runs are still true of the model, and says why when there is none."""
 
 from calibrant_core.archives import unpack
-from calibrant_core.errors import listing
+from calibrant_core.errors import NotFoundError, listing
 from calibrant_services.execution import Execution
 from calibrant_services.journal import Journal
 from calibrant_services.store import Store
@@ -42,7 +42,10 @@ def _edited_files(store: Store, job: Job) -> str | None:
     earlier = store.jobs.namesake(job)
     if earlier is None or earlier["fingerprint"] == job["fingerprint"]:
         return None
-    old, new = (manifest(unpack(store.bundles.get(j["model_bundle"]))) for j in (earlier, job))
+    try:
+        old, new = (manifest(unpack(store.bundles.get(j["model_bundle"]))) for j in (earlier, job))
+    except NotFoundError:  # it has just been deleted
+        return None
     changes = [
         f"{name} is {'gone' if name not in new else 'edited' if name in old else 'new'}"
         for name in sorted(old | new)

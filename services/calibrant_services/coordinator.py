@@ -118,7 +118,9 @@ class Coordinator:
         peers = {} if self._only else self._meet_peers()
         room = self._settings.max_running_jobs - len(held)
         if room > 0 and time.monotonic() - self._refused > _AFTER_OUTAGE_SECONDS:
-            for lease in leases.claim(self._name, seconds, room, self._only, peers):
+            for lease in leases.claim(
+                self._name, seconds, room, self._only, peers, self._pool.remote
+            ):
                 attempt = Attempt(self._store, self._dispatcher, lease, bool(self._only))
                 thread = threading.Thread(target=self._run, args=(attempt,), daemon=True)
                 self._running[lease] = (attempt, thread)
@@ -128,14 +130,15 @@ class Coordinator:
 
     def _meet_peers(self) -> dict[str, int]:
         """Exchange demands with the other coordinators. Returns the most jobs that each runs."""
-        peers = [peer for peer in self._store.coordinators.live() if peer.id != self._name]
-        demands = self._dispatcher.demands() if self._pool.remote and peers else []
+        remote, live = self._pool.remote, self._store.coordinators.live()
+        peers = [peer for peer in live if peer.id != self._name and peer.remote == remote]
+        demands = self._dispatcher.demands() if remote and peers else []
         when, told = self._announced
         if demands != told or time.monotonic() - when >= _ANNOUNCE_SECONDS:
             most = self._settings.max_running_jobs
-            self._store.coordinators.announce(Peer(self._name, most, demands))
+            self._store.coordinators.announce(Peer(self._name, most, remote, demands))
             self._announced = time.monotonic(), demands
-        if self._pool.remote:
+        if remote:
             self._dispatcher.rivals = [Demand(*each) for peer in peers for each in peer.demands]
         return {peer.id: peer.most_jobs for peer in peers}
 

@@ -111,6 +111,8 @@ class Dispatcher:
     def _fill_shared(self, jobs: list[Traffic], slots: int) -> None:
         while (free := slots - sum(job.standing.slots for job in jobs)) > 0:
             ready = {job: order for job in jobs if (order := job.next_order())}
+            if any(job.tries_suspects for job in jobs):  # or one job's could fail another's
+                ready = {job: o for job, o in ready.items() if o.waiting or job.tries_suspects}
             if not ready:
                 return
             now = time.monotonic()

@@ -56,6 +56,12 @@ class Evaluator:
             runs[at] = self._recall(wanted[at], stored)
             if runs[at] is None:
                 missing.setdefault(wanted[at].key, []).append(at)
+        pruned = [
+            key for key, at in missing.items() if self._journal.has(wanted[at[0]].number, key)
+        ]
+        if pruned:  # their time was charged when they first ran
+            with self._journal.off_the_clock():
+                self._execute(wanted, [missing.pop(key) for key in pruned], runs, math.inf)
         self._execute(wanted, list(missing.values()), runs, batch.deadline or math.inf)
         self._journal.flush_if_due()
         served = []

@@ -3,7 +3,8 @@
 import math
 import time
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict
 from typing import Any
 
@@ -38,6 +39,7 @@ class Journal:
         self._note = job["note"]
         self._lease = lease
         self._clock_zero = time.monotonic() - float(job["seconds"])
+        self._clock_stopped: float | None = None
         self._flushed = time.monotonic()
         self._entries = Entries()
         self._unsaved_work = 0.0
@@ -67,7 +69,16 @@ class Journal:
 
     @property
     def seconds(self) -> float:
-        return time.monotonic() - self._clock_zero
+        return (self._clock_stopped or time.monotonic()) - self._clock_zero
+
+    @contextmanager
+    def off_the_clock(self) -> Iterator[None]:
+        self._clock_stopped = stopped = time.monotonic()
+        try:
+            yield
+        finally:
+            self._clock_zero += time.monotonic() - stopped
+            self._clock_stopped = None
 
     @property
     def length(self) -> int:
@@ -136,7 +147,7 @@ class Journal:
         if run.failure:
             self.failures[key] = run.failure
         elif request.reader and run.values is not None:
-            loss = request.reader.loss(run.values)
+            loss = request.reader.recorded_loss(run.values)
         self._mark(number, key, (_CACHED if cached else _FRESH) | _FAILED * bool(run.failure))
         self._unsaved_work += 0 if cached else seconds
         self._entries.runs[number] = {

@@ -1,12 +1,13 @@
 """`calibrant cache`: what takes up space, in the store and in the home folder, and removing it."""
 
+import re
 import shutil
 import time
 from collections.abc import Iterator
 from contextlib import nullcontext, suppress
 from pathlib import Path
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from calibrant_core.documents import Document
 from calibrant_core.schema import Duration, Section
@@ -21,9 +22,18 @@ _FOLDER_SECONDS = 30 * 86400
 
 class Prune(Section):
     older_than: Duration | None = Field(
-        None, description="Also remove the outputs of jobs that ended longer ago, such as `30d`."
+        None,
+        description="Also remove the outputs of jobs that ended longer ago, "
+        "such as `30d`; a number is seconds.",
     )
     dry_run: bool = Field(False, description="Only say what would be removed.")
+
+    @field_validator("older_than", mode="before")
+    @classmethod
+    def _has_a_unit(cls, given: object) -> object:
+        if isinstance(given, str) and not re.search(r"\d *[smhd]", given):
+            raise ValueError(f"{given!r} is not an age. Write one with its unit, as in 12h or 30d.")
+        return given
 
 
 def _folders(kind: str) -> Iterator[Path]:

@@ -15,8 +15,12 @@ from calibrant_services.store import Store
 from calibrant_services.store.jobs import ACTIVE, Job, channel_name
 from calibrant_services.stored_points import analysis_of
 from calibrant_services.submission import CheckedJob
+from calibrant_workers.pool import Pool
 
-_NO_COORDINATOR = "Waiting for a coordinator. Start one with `calibrant coordinator`."
+_NO_COORDINATOR = (
+    "Waiting for a coordinator. Start one with `calibrant coordinator`, and the server's own "
+    "CALIBRANT_DATABASE_URL and CALIBRANT_BROKER_URL."
+)
 _NO_ROOM = "Waiting for another job to end. CALIBRANT_MAX_RUNNING_JOBS sets how many run at once."
 _PROMPT_SECONDS = 5
 
@@ -26,11 +30,11 @@ class JobService:
         self,
         store: Store,
         changed: Callable[[], None] = lambda: None,
-        stop_runs: Callable[[str], None] = lambda _: None,
+        pool: Pool | None = None,
     ):
         self.store = store
         self._changed = changed
-        self._stop_runs = stop_runs
+        self._remote_pool = pool if pool and pool.remote else None
 
     def submit(
         self,
@@ -42,6 +46,7 @@ class JobService:
         if idempotency_key and owner not in (None, access.SERVER_ADMIN.name):
             idempotency_key = f"{owner}\n{idempotency_key}"  # each token has its own keys
         fields = {"attached": attached, "idempotency_key": idempotency_key, "owner": owner}
+        fields["remote"] = bool(self._remote_pool)
         files = {digest_of(data): data for data in (job.model_bundle, job.data_bundle)}
         return self._after_change(self.store.jobs.add(job.row() | fields, files))
 
@@ -65,7 +70,7 @@ class JobService:
             waited = time.time() - (job["lease_until"] or job["created"])
             unheld = job["status"] == "queued" or (job["status"] == "running" and waited > 0)
             if unheld and not job["attached"]:
-                if not coordinators():
+                if not any(each.remote or not job["remote"] for each in coordinators()):
                     status["note"] = _NO_COORDINATOR
                 elif job["status"] == "queued" and waited > _PROMPT_SECONDS:
                     status["note"] = _NO_ROOM
@@ -139,7 +144,8 @@ class JobService:
 
     def cancel(self, job_id: str) -> Document:
         ended = self.store.jobs.cancel(job_id)
-        self._stop_runs(channel_name(ended))  # even if no coordinator is there to do it
+        if self._remote_pool:  # even if no coordinator is there to do it
+            self._remote_pool.stop(channel_name(ended))
         return self._after_change(job_id)
 
     def set_priority(self, job_id: str, priority: int) -> Document:
@@ -154,7 +160,7 @@ class JobService:
         attached: bool = False,
     ) -> Document:
         self.status(job_id)
-        self.store.jobs.resume(job_id, attached, runs, retry_failed)
+        self.store.jobs.resume(job_id, attached, runs, retry_failed, bool(self._remote_pool))
         return self._after_change(job_id)
 
     def delete(self, job_id: str) -> None:

@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass
 from functools import partial
 
 from calibrant_core.documents import Document
+from calibrant_core.errors import ServiceError
 from calibrant_services.coordinator import Coordinator
 from calibrant_services.service import JobService
 from calibrant_services.settings import Settings
@@ -19,6 +20,8 @@ class Server:
     pool: Pool | None
 
     def workers(self) -> Document:
+        if self.pool and not self.pool.healthy():
+            raise ServiceError("The server cannot reach Redis, so it does not know its workers.")
         workers = self.pool.workers() if self.pool else []
         pools: dict[str, Document] = {}
         for worker in workers:
@@ -38,7 +41,7 @@ class Server:
 def open_server(settings: Settings, pool: Pool | None, coordinate: bool) -> Iterator[Server]:
     with ExitStack() as stack:
         store = stack.enter_context(Store(settings.store_url))
-        service = partial(JobService, store, stop_runs=pool.stop if pool else lambda _: None)
+        service = partial(JobService, store, pool=pool)
         if pool and coordinate:
             # With connections of its own, so that no request waits for those of busy jobs.
             own = stack.enter_context(Store(settings.store_url))

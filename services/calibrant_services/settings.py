@@ -1,5 +1,6 @@
 """Settings, read from CALIBRANT_* environment variables."""
 
+import os
 from contextlib import suppress
 from pathlib import Path
 from typing import Literal
@@ -8,7 +9,8 @@ import platformdirs
 from pydantic import Field, ValidationError, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
-from calibrant_core.errors import InputError
+from calibrant_core import limits
+from calibrant_core.errors import InputError, suggestion
 from calibrant_core.schema import sentence
 
 
@@ -50,3 +52,19 @@ def load_settings() -> Settings:
         first = error.errors()[0]
         name = f"CALIBRANT_{first['loc'][0]}".upper()
         raise InputError(sentence(dict(first)), source=name) from None
+
+
+def check_for_serving(settings: Settings) -> list[str]:
+    """Refuses now what would fail only later. Returns a warning for each unknown setting."""
+    sizes = [each for each in vars(limits).values() if isinstance(each, limits.Limit)]
+    values = {limit.setting: limit.value for limit in sizes}
+    if settings.health_file and not os.access(settings.health_file.parent, os.W_OK):
+        problem = f"the folder {settings.health_file.parent} cannot be written. Choose another."
+        raise InputError(problem, source="CALIBRANT_HEALTH_FILE")
+    known = [f"CALIBRANT_{name.upper()}" for name in (*Settings.model_fields, "url", "broker_file")]
+    known += values
+    return [
+        f"{name} is not a setting, and is ignored. {suggestion(name, known)}"
+        for name in os.environ
+        if name.startswith("CALIBRANT_") and name not in known
+    ]

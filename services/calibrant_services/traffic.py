@@ -5,13 +5,15 @@ whenever, and a chunk of an earlier coordinator is as good as our own.
 """
 
 import logging
+import math
 import secrets
 import time
 from collections import Counter, deque
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from queue import SimpleQueue
 
+from calibrant_core.errors import counted
 from calibrant_core.runs import Failure, FailureKind
 from calibrant_services.chunking import Dealer, Line
 from calibrant_services.fairness import Standing
@@ -22,6 +24,8 @@ log = logging.getLogger(__name__)
 _KILLED = (-9, -15, 128 + 9, 128 + 15)
 """Exit codes that come from outside: an operator, a scheduler, or a lack of memory."""
 _MOST_UNREAD_BYTES = 256_000_000
+_SUSPECT_GROUPS = 4
+_TROUBLE_SECONDS = 15
 
 Inbox = SimpleQueue[Report | None]
 
@@ -44,24 +48,25 @@ class Order:
         """None comes last, when nothing of the order is under way any more."""
         self.open = set(self.runs)
         self.waiting = deque(self.runs)
-        self.suspects: deque[str] = deque()
-        """Each has its last try alone, so that it is known which run kills its worker."""
+        self.suspects: dict[str, int] = {}
+        """Runs that may kill their worker, with how many may run at once. That is fewer after
+        each loss, and only a run that is lost alone is given up."""
         self.losses: Counter[str] = Counter()
         self.dealer = Dealer(line, len(self.runs))
         self.withdrawn = False
 
     def stop_waiting_for(self, names: set[str]) -> None:
-        for queue in (self.waiting, self.suspects):
-            rest = [name for name in queue if name not in names]
-            queue.clear()
-            queue.extend(rest)
+        self.waiting = deque(name for name in self.waiting if name not in names)
+        self.suspects = {name: n for name, n in self.suspects.items() if name not in names}
 
 
 @dataclass(eq=False)
 class _Flight:
     id: str
     open: set[str]
-    alone: bool = False
+    company: int
+    """The most of the job's chunks that are under way with it, itself included."""
+    suspect: bool = False
 
 
 class Traffic:
@@ -70,7 +75,7 @@ class Traffic:
     def __init__(self, pool: Pool, channel: Channel, pool_name: str, tries: int, job: Standing):
         self.channel, self.pool_name, self.standing = channel, pool_name, job
         self.orders: list[Order] = []
-        self.trouble: str | None = None
+        self._trouble: tuple[str | None, float] = None, 0
         self.unread_bytes = 0
         self.last_busy = time.monotonic()
         self._pool = pool
@@ -78,6 +83,8 @@ class Traffic:
         self._startup = 0.0
         self._flights: dict[str, _Flight] = {}
         self._adopted: set[_Flight] = set()
+        self._silent: dict[str, set[str]] = {}
+        """The runs that were counted as lost with each chunk, should its worker wake."""
         self._early: dict[str, Report] = {}
         """Results that an earlier coordinator did not store, until the replay asks for them."""
         self._about = {"job": channel.name.partition(".")[0]}
@@ -86,8 +93,19 @@ class Traffic:
         return name in self._early
 
     @property
+    def trouble(self) -> str | None:
+        what, when = self._trouble
+        return what if time.monotonic() - when < _TROUBLE_SECONDS else None
+
+    @property
     def waiting(self) -> int:
-        return sum(len(order.waiting) + len(order.suspects) for order in self.orders)
+        """The runs that could start at once."""
+        suspects = (min(len(o.suspects), max(o.suspects.values(), default=0)) for o in self.orders)
+        return sum(len(order.waiting) for order in self.orders) or max(suspects, default=0)
+
+    @property
+    def tries_suspects(self) -> bool:
+        return bool(self._flights) and next(iter(self._flights.values())).suspect
 
     def place(self, order: Order) -> None:
         self.orders.append(order)
@@ -112,20 +130,28 @@ class Traffic:
     def next_order(self) -> Order | None:
         if self.unread_bytes > _MOST_UNREAD_BYTES:  # the store is slow, or away
             return None
-        if len(self._flights) == 1 and next(iter(self._flights.values())).alone:
-            return None
+        if self.tries_suspects:
+            room = min(flight.company for flight in self._flights.values())
+            ready = (o for o in self.orders if o.suspects and max(o.suspects.values()) >= room)
+            return next(ready, None) if len(self._flights) < room else None
         ready = (o for o in self.orders if o.waiting or (o.suspects and not self._flights))
         return next(ready, None)
 
     def send(self, order: Order, slots: int, longest: float) -> None:
         self.orders.remove(order)  # to the back, so that a job's models take turns
         self.orders.append(order)
-        alone, size = not order.waiting, 1
-        if not alone and order.waiting[0] not in order.losses:
-            size = order.dealer.next_size(len(order.waiting), slots, longest)
-        names = [(order.suspects if alone else order.waiting).popleft() for _ in range(size)]
+        flight = _Flight(secrets.token_hex(12), set(), min(slots, len(order.runs)))
+        if self.tries_suspects or not order.waiting:
+            names = [max(order.suspects, key=order.suspects.__getitem__)]
+            together = len(order.suspects) + len(self._flights)
+            flight.company, flight.suspect = min(order.suspects.pop(names[0]), together), True
+        else:
+            lost_before = order.waiting[0] in order.losses
+            size = 1 if lost_before else order.dealer.next_size(len(order.waiting), slots, longest)
+            names = [order.waiting.popleft() for _ in range(size)]
+        flight.open.update(names)
+        self._depart(flight)
         runs = [order.runs[name][1:] for name in names] if order.probe is None else []
-        flight = self._depart(_Flight(secrets.token_hex(12), set(names), alone))
         model = order.line.model
         self._pool.submit(
             Chunk(flight.id, self.pool_name, model, runs, order.probe, names, self.channel)
@@ -138,7 +164,7 @@ class Traffic:
 
     def receive(self, report: Report) -> None:
         if report.lost and report.blameless:
-            self.trouble = report.lost
+            self._trouble = report.lost, time.monotonic()
         if report.under_way is not None:
             self._adopt(report.chunk, set(report.under_way))
             return
@@ -148,7 +174,7 @@ class Traffic:
         rivals = [f for f in (self._adopted if own else self._flights.values()) if f is not flight]
         results = [result for result in report.results if self._counts(result, flight)]
         if arrived := {result.name for result in results}:
-            self.trouble, now = None, time.monotonic()
+            self._trouble = None, (now := time.monotonic())
             self.standing.charge(sum(result.seconds for result in results), now)
             self._stop_asking_for(arrived, flight, rivals, own)
         if flight and report.probed is not None:
@@ -157,7 +183,8 @@ class Traffic:
             del self._flights[flight.id]
             self._adopted.discard(flight)
             self.standing.slots, self.last_busy = len(self._flights), time.monotonic()
-            results += self._retry(flight.open.difference(*(f.open for f in rivals)), report)
+            flight.open.difference_update(*(rival.open for rival in rivals))
+            results += self._retry(flight, report)
         self._deliver(report, results)
         self._close_finished_orders()
 
@@ -166,7 +193,14 @@ class Traffic:
         for copy in self._flights.values():
             if copy.open <= names:
                 self._pool.recall(self.channel, copy.id)
-        self._adopted.add(self._depart(_Flight(chunk_id, names - self._early.keys())))
+        if (charged := self._silent.pop(chunk_id, None)) is not None:
+            orders = {name: order for name in names if (order := self._order_of(name))}
+            for name in charged & orders.keys():
+                orders[name].losses -= Counter([name])
+            if not orders:  # another worker has done it all meanwhile
+                self._pool.cancel(self.channel, chunk_id)
+        company = self._pool.slots(self.pool_name)
+        self._adopted.add(self._depart(_Flight(chunk_id, names - self._early.keys(), company)))
         for order in self.orders:
             order.stop_waiting_for(names)
 
@@ -196,26 +230,35 @@ class Traffic:
         for order in () if own else self.orders:
             order.stop_waiting_for(names)
 
-    def _retry(self, names: Iterable[str], report: Report) -> list[Result]:
+    def _retry(self, flight: _Flight, report: Report) -> list[Result]:
         """Queue the runs again, singly, and fail those that were lost too often."""
         given_up, again = [], 0
-        for name in names:
+        if report.suspect:
+            self._silent[flight.id] = flight.open
+        for name in flight.open:
             if (order := self._order_of(name)) is None or order.withdrawn:
                 continue
             if not report.blameless:
                 order.losses[name] += 1
-            if order.losses[name] >= self._tries:
-                message = f"The run was lost {self._tries} times. {report.lost or ''}".strip()
-                given_up.append(Result(0, 0, b"", Failure(FailureKind.LOST, message), name))
+            losses, cleared = order.losses[name], not (report.suspect or report.blameless)
+            if losses >= self._tries and (cleared or (report.suspect and flight.company <= 1)):
+                why, _, detail = (report.lost or "").partition("\n\n")
+                message = f"The run was lost {counted(losses, 'time')}. {why}".strip()
+                given_up.append(Result(0, 0, b"", Failure(FailureKind.LOST, message, detail), name))
                 log.warning(message, extra=self._about)
-            elif report.suspect and order.losses[name] == self._tries - 1:
-                order.suspects.append(name)
+                continue
+            if report.suspect and losses >= self._tries - 1:
+                order.suspects[name] = max(math.ceil(flight.company / _SUSPECT_GROUPS), 1)
+            elif flight.suspect:
+                order.suspects[name] = flight.company
             else:
                 order.waiting.appendleft(name)
-            again += order.losses[name] < self._tries
+            again += 1
         if again and not report.blameless:
             why = report.lost or "A runner was killed."
-            log.warning("Runs are sent again", extra=self._about | {"runs": again, "why": why})
+            log.warning(
+                "Runs are sent again", extra=self._about | {"runs": again, "why": why[:300]}
+            )
         return given_up
 
     def _deliver(self, report: Report, results: list[Result]) -> None:

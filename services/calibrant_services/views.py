@@ -35,6 +35,7 @@ def status_view(job: Job) -> Document:
         _head(job)
         | {"runs": _counters(job), "seconds": round(job["seconds"], 3)}
         | {key: job[key] for key in ("budget_runs", "pool", "priority", "owner", "note", "error")}
+        | {"remote": job["remote"]}
         | {key: _moment(job[key]) for key in ("created", "started", "finished")}
     )
 

@@ -18,7 +18,7 @@ from tests.support.waiting import wait_until
 SCRIPT = """\
 #!/bin/sh
 while [ "$1" != 0.0 ] && [ ! -e {gate} ]; do touch {gate}.wanted; sleep 0.05; done
-head -c 1000000 /dev/zero > scratch
+head -c 8000000 /dev/zero > scratch
 echo "y=$1" > out.txt
 exit 0
 """
@@ -27,14 +27,14 @@ exit 0
 @pytest.fixture
 def host(tmp_path):
     with closing(Host(tmp_path / "host")) as made:
-        made.new_disk("/mnt", "16m")
+        made.new_disk("/mnt", "64m")
         yield made
 
 
 def fill(host):
     with suppress(OSError), host.inside("/mnt/filler").open("wb", buffering=0) as file:
         while True:
-            file.write(bytes(4096))
+            file.write(bytes(65536))
 
 
 def printed_result(process):
@@ -82,7 +82,8 @@ def test_a_store_that_stays_full_ends_the_command_and_the_job_goes_on_later(host
     assert answer(json.loads(again.stdout)) == answer(calibrate(folder.path))
 
 
-def test_a_full_disk_under_the_model_fails_no_run(host, tmp_path):
+@pytest.mark.parametrize("room", [0, 6_000_000])
+def test_a_full_disk_under_the_model_fails_no_run(host, tmp_path, room):
     gate, model = tmp_path / "gate", {"command": ["./run.sh", "{a}"], "output": "out.txt"}
     job = {"targets": [{"values": {"y": 1}}], "method": {"name": "sample", "points": 6}}
     folder = JobFolder(tmp_path, model=model, **job)
@@ -92,12 +93,13 @@ def test_a_full_disk_under_the_model_fails_no_run(host, tmp_path):
     )
     wait_until(gate.with_suffix(".wanted").exists, "a run")
     fill(host)
+    os.truncate(filler := host.inside("/mnt/filler"), filler.stat().st_size - room)
     gate.touch()
 
     def note():
         return run_json("jobs")["items"][0]["note"]
 
-    assert "the disk that holds /mnt is full" in wait_until(note, "a note")
+    assert "the disk that holds /mnt is too full" in wait_until(note, "a note")
     host.inside("/mnt/filler").unlink()
     result = printed_result(process)
     assert result["runs"]["failed"] == 0

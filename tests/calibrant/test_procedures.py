@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import calibrant
+from calibrant.local import local_service
 from tests.support.folders import AGENTS, NOISY_LINE, JobFolder, answer, with_components
 from tests.support.processes import run, run_json
 
@@ -109,3 +110,17 @@ def test_the_front_is_written_and_shown(tmp_path):
     for row in rows:
         gap = float(row["a"]) + 2 * float(row["b"]) - 9
         assert float(row["loss.middle"]) == pytest.approx(100 * gap**2)
+
+
+def test_the_list_of_runs_has_the_whole_loss_while_one_group_is_fitted_alone(tmp_path):
+    targets = [{"values": {name: value}, "group": name} for name, value in (("u", 1), ("v", 3))]
+    method = {"name": "nsga2", "population": 8, "generations": 3}
+    folder = JobFolder(tmp_path, 'return {"u": params["a"], "v": params["a"]}', targets=targets)
+    result = calibrant.calibrate(folder.path, method=method)
+    with local_service() as service:
+        runs = service.runs(result.id, limit=10_000)["items"]
+    values = [run["parameters"]["a"] for run in runs]
+    assert min(abs(a - 1) for a in values) < 1e-3
+    assert [run["loss"] for run in runs] == pytest.approx(
+        [(a - 1) ** 2 + (a - 3) ** 2 for a in values]
+    )

@@ -26,8 +26,7 @@ from tests.support.waiting import wait_until
 ROOT = Path(__file__).parents[2]
 PATH = os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()])
 SECRETS = {
-    name: f"{name.lower()}0123"
-    for name in ("POSTGRES_PASSWORD", "REDIS_PASSWORD", "CALIBRANT_TOKEN")
+    name: f"{name.lower()}0123" for name in ("POSTGRES_PASSWORD", "REDIS_PASSWORD", "ADMIN_TOKEN")
 }
 OURS = ("api", "coordinator", "worker")
 
@@ -177,7 +176,7 @@ def test_the_files_own_commands_make_a_cluster_whose_worker_shares_nothing(tmp_p
         user = {
             "PATH": PATH,
             "CALIBRANT_URL": "http://127.0.0.1:8000",
-            "CALIBRANT_TOKEN": SECRETS["CALIBRANT_TOKEN"],
+            "CALIBRANT_TOKEN": SECRETS["ADMIN_TOKEN"],
         }
         done = server.run("calibrant", "submit", tmp_path / "flu", "--wait", "--json", env=user)
         here = calibrate(tmp_path / "flu")

@@ -89,3 +89,29 @@ def test_the_api_and_a_coordinator_may_be_separate_processes(processes, postgres
         assert "`calibrant coordinator`" in client.status(job)["note"]
         processes.start("coordinator", database_url=database)
         assert client.wait(job).best.loss == pytest.approx(1 / 6)
+
+
+def test_a_coordinator_with_no_broker_leaves_a_clusters_job_alone(
+    processes, postgres, redis_server, tmp_path
+):
+    database = postgres.new_database()
+    servers = [
+        processes.serve("--no-coordinator", database_url=database, broker_url=url)
+        for url in (redis_server.url, "")
+    ]
+    stray = processes.start("coordinator", database_url=database, brokr_url=redis_server.url)
+    with Client(servers[0].url, TOKEN) as theirs, Client(servers[1].url, TOKEN) as local:
+        folder = JobFolder(tmp_path)
+        job = theirs.submit(folder.path)
+        assert local.wait(local.submit(folder.path)).status == "succeeded"
+        assert theirs.status(job)["started"] is None
+        assert "CALIBRANT_BROKER_URL" in theirs.status(job)["note"]
+    assert "Did you mean `CALIBRANT_BROKER_URL`?" in stray.log.read_text()
+
+
+@pytest.mark.parametrize(
+    ("name", "value"), [("MAX_BUNDLE_BYTES", "200MB"), ("HEALTH_FILE", "no/such/folder")]
+)
+def test_a_bad_setting_is_refused_at_the_start(monkeypatch, name, value):
+    monkeypatch.setenv(f"CALIBRANT_{name}", value)
+    assert f"CALIBRANT_{name}: " in run("coordinator", code=2).stderr

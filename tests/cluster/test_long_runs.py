@@ -123,7 +123,8 @@ def test_sigterm_drains_a_worker_while_another_takes_the_rest(new_cluster, tmp_p
     assert_each_ran_once(cluster, folder, job)
     assert leaving.wait() == 0
     assert cluster.listing(leaving) is None
-    assert not [event for event in events(leaving) if "runs as root" not in event["event"]]
+    assert not [event for event in events(leaving) if event["level"] == "error"]
+    assert "Draining, with 3 slots at work" in leaving.log.read_text()
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGQUIT])

@@ -56,7 +56,7 @@ def test_a_cluster_works_over_tls_and_no_model_or_log_gets_its_secrets(
         assert result.best.loss == pytest.approx(1 / 6)
         guarded_redis.close()
         for process in (worker, cluster.server):
-            wait_until(lambda p=process: "onnection" in p.log.read_text(), "a complaint")
+            wait_until(lambda p=process: "Redis cannot be used" in p.log.read_text(), "a complaint")
     assert json.loads(seen.read_text())["LICENCE_SERVER"] == "the model's own"
     for text in (seen.read_text(), worker.log.read_text(), cluster.server.log.read_text()):
         for secret in ("word#of", "word%23of", "database-secret", TOKEN, token):
@@ -109,9 +109,12 @@ def test_metrics_count_jobs_workers_and_requests_and_outlast_an_outage(new_clust
     cluster.add_worker(2)
     result = cluster.client.wait(cluster.client.submit(JobFolder(tmp_path).path))
 
+    assert "has no worker yet" in run("submit", tmp_path / "job", "--pool", "typo").stderr
+    token = cluster.client.create_token("prometheus", "viewer")["token"]
+
     def scrape():
         response = httpx.get(
-            f"{cluster.server.url}/metrics", headers={"Authorization": f"Bearer {TOKEN}"}
+            f"{cluster.server.url}/metrics", headers={"Authorization": f"Bearer {token}"}
         )
         families = text_string_to_metric_families(response.text)
         return {
@@ -123,13 +126,16 @@ def test_metrics_count_jobs_workers_and_requests_and_outlast_an_outage(new_clust
         >= {
             ("calibrant_up", "database"): 1,
             ("calibrant_coordinators",): 1,
+            ("calibrant_workers", "typo"): 0,
             ("calibrant_slots", "default"): 2,
             ("calibrant_jobs", "default", "succeeded"): 1,
             ("calibrant_runs", "executed", "default"): result.runs.executed,
             ("calibrant_request_seconds_count", "GET", "/api/v1/jobs/{id}/result", "200"): 1,
         }.items()
     )
+    wait_until(lambda: scrape()["calibrant_waiting_jobs", "typo"] == 1, "it to count as waiting")
     cluster.postgres.kill()
+    assert "postgresql" not in run("jobs", code=1).stderr
     assert (
         scrape().items() >= {("calibrant_up", "database"): 0, ("calibrant_up", "broker"): 1}.items()
     )

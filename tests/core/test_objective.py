@@ -130,3 +130,30 @@ def test_a_holdout_is_shown_but_cannot_steer_the_search():
 def test_bad_targets_are_refused_by_cell(text, target, job, message):
     with pytest.raises(InputError, match=message):
         objective({"file": "d.csv", "index": "t"} | target, files={"d.csv": text}, **job)
+
+
+@pytest.mark.parametrize(
+    ("row", "keys", "refused"),
+    [
+        ("{t},1.5,2", {}, True),
+        ("town {t},1.5,2", {}, True),
+        ("{t},1.5,2", {"index": ["z", "t"]}, False),
+        ("{t},1.5,2", {"columns": ["y"]}, False),
+        ("{t},1.5,", {}, False),
+        ("{t},1.5,-99", {"missing": -99}, False),
+        ("{t},1.5,2", {"sd": "z"}, False),
+        ("{t},1.5,2", {"where": {"t": {"to": 99}}}, False),
+    ],
+)
+def test_too_many_targets_are_refused_before_they_are_read_and_no_fewer(
+    monkeypatch, row, keys, refused
+):
+    monkeypatch.setenv("CALIBRANT_MAX_TARGET_VALUES", "3000")
+    files = {"y.csv": "t,y,z\n" + "\n".join(row.format(t=t) for t in range(3000))}
+    targets = [{"file": "y.csv", "index": ["t"]} | keys]
+    if refused:
+        monkeypatch.delattr("csv.reader")
+        with pytest.raises(InputError, match="3,000 target values"):
+            problem(files, targets=[targets[0] | {"delimiter": ","}])
+    else:
+        assert len(problem(files, targets=targets).objective.observed) <= 3000

@@ -308,3 +308,57 @@ def test_runs_lost_twice_with_their_worker_have_their_last_try_alone(new_bench):
     reports = [order.inbox.get() for _ in range(3)]
     failed = [result.position for report in reports for result in report.results if result.failure]
     assert (failed, arrived(order)) == ([1], ["end"])
+
+
+def run_with_a_deadly_one(bench, orders, deadly):
+    """All slots are one worker's. Returns how many rounds it takes, and how many workers die."""
+    rounds = deaths = 0
+    while chunks := list(bench.pool.chunks):
+        dies = any((chunk.channel.name, *chunk.names) == deadly for chunk in chunks)
+        for chunk in chunks:
+            bench.lose(chunk, suspect=True) if dies else bench.finish(chunk)
+        rounds, deaths = rounds + 1, deaths + dies
+    reports = [(job, o.inbox.get()) for job, o in orders.items() for _ in range(o.inbox.qsize())]
+    results = [(job, result) for job, report in reports if report for result in report.results]
+    assert len(results) == sum(len(order.runs) for order in orders.values())
+    assert [(job, result.name) for job, result in results if result.failure] == [deadly] * bool(
+        deadly
+    )
+    return rounds, deaths
+
+
+@pytest.mark.parametrize("deadly", [None, ("a", "r0"), ("a", "r37")])
+def test_many_suspects_are_cleared_in_groups(new_bench, deadly):
+    bench = new_bench(64)
+    order = bench.order(bench.job("a"), 64)
+    for _ in range(0 if deadly else 2):
+        for chunk in list(bench.pool.chunks):
+            bench.lose(chunk, suspect=True)
+    rounds, deaths = run_with_a_deadly_one(bench, {"a": order}, deadly)
+    assert (rounds <= (16 if deadly else 5), deaths) == (True, 5 if deadly else 0)
+
+
+def test_a_deadly_run_does_not_fail_one_of_another_job(new_bench):
+    bench = new_bench()
+    run_with_a_deadly_one(
+        bench, {name: bench.order(bench.job(name), 1) for name in "ab"}, ("a", "r0")
+    )
+
+
+def test_silences_from_which_a_worker_wakes_do_not_add_up(new_bench):
+    bench = new_bench()
+    order = bench.order(job := bench.job("a"), 1)
+    (chunk,), bench.pool.size = bench.pool.chunks, 0
+    for _ in range(5):
+        bench.pool.sink(chunk.report(done=True, suspect=True))
+        bench.pool.sink(Report(chunk.id, job.channel, under_way=chunk.names))
+    assert (arrived(order), order.losses) == ([], {})
+
+
+def test_a_worker_that_wakes_too_late_is_told_to_stop(new_bench):
+    bench = new_bench()
+    bench.order(job := bench.job("a"), 1)
+    bench.lose(first := bench.pool.chunks[0], suspect=True)
+    bench.finish()
+    bench.pool.sink(Report(first.id, job.channel, under_way=first.names))
+    assert bench.pool.cancelled == [first.id]

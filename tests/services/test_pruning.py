@@ -12,7 +12,7 @@ from calibrant.jobs import submission_of
 from calibrant.local import local_service
 from calibrant_services.store.schema import jobs
 from calibrant_services.submission import CheckedJob
-from tests.support.folders import NOISY_LINE, JobFolder, answer
+from tests.support.folders import LINE, NOISY_LINE, JobFolder, answer
 from tests.support.gates import GatedJob
 from tests.support.processes import run, run_json
 
@@ -83,6 +83,18 @@ def test_an_old_job_keeps_its_result_and_can_get_its_outputs_back(service, tmp_p
         analyse(old)
     assert run_json("resume", old.id) == old
     assert analyse(old) == analysed
+
+
+def test_executing_pruned_runs_again_takes_none_of_the_time_budget(tmp_path):
+    slow = f"\n    time.sleep(0.2 * os.path.exists({str(tmp_path / 'slow')!r}))"
+    folder = JobFolder(tmp_path, slow + LINE, method={"name": "ga", "generations": 1})
+    first = calibrate(folder.path, budget={"time": 1000})
+    with local_service() as service:
+        service.prune(older_than=1e-6)
+        with service.store.database.writing() as connection:
+            connection.execute(sa.update(jobs).values(seconds=999))
+    (tmp_path / "slow").touch()
+    assert run_json("resume", first.id) == first
 
 
 def test_a_running_jobs_model_keeps_even_the_runs_that_no_job_has(service, tmp_path, processes):

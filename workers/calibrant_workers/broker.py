@@ -57,8 +57,8 @@ def connect(url: str) -> redis.Redis:
         ) from None
     except (redis.RedisError, OSError) as error:
         raise ServiceError(
-            f"Redis at {without_password(url)} cannot be used: {error} "
-            "Start it, or correct CALIBRANT_BROKER_URL."
+            f"Redis at {without_password(url)} cannot be used: {str(error).rstrip('.')}. "
+            "Check that it is running, or correct CALIBRANT_BROKER_URL."
         ) from None
     return client
 

@@ -18,7 +18,6 @@ from calibrant_workers.messages import Channel, Chunk
 from calibrant_workers.pool import ReadBundle, Sink, WorkerInfo
 
 log = logging.getLogger(__name__)
-_STOPPED_SECONDS = 60
 
 
 class CeleryPool:
@@ -72,7 +71,7 @@ class CeleryPool:
         with contextlib.suppress(redis.RedisError), broker.transaction(self._redis) as commands:
             raise_epoch(commands, Channel(channel_name, keys.STOPPED))
             for key in (keys.reports(channel_name), keys.running(channel_name)):
-                commands.expire(key, _STOPPED_SECONDS)
+                commands.expire(key, keys.STOPPED_SECONDS)
             commands.execute()
 
     def _send(self) -> None:

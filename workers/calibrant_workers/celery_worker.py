@@ -20,6 +20,7 @@ from celery.exceptions import SecurityWarning
 from celery.worker import state
 from celery.worker.consumer import Consumer
 
+from calibrant_core.errors import counted
 from calibrant_workers import broker
 from calibrant_workers.courier import HEARTBEAT_SECONDS, Courier
 from calibrant_workers.messages import Chunk, Report
@@ -107,12 +108,23 @@ def run_worker(
         process().run_chunk(Chunk.from_wire(chunk))
 
     def announce() -> None:
+        reached, told = True, False
         while not stopped.is_set():
             busy, leaving = len(state.active_requests), draining.is_set()
-            with contextlib.suppress(redis.RedisError):
-                broker.announce(
-                    client, WorkerInfo(name, pool, busy if leaving else slots, busy, leaving)
-                )
+            if leaving and not told:
+                log.info("Draining, with %s at work", counted(busy, "slot"))
+                told = True
+            try:
+                worker = WorkerInfo(name, pool, busy if leaving else slots, busy, leaving)
+                broker.announce(client, worker)
+            except redis.RedisError as error:
+                if reached:
+                    log.warning("Redis cannot be used. Runs go on, and wait to report: %s", error)
+                reached = False
+            else:
+                if not reached:
+                    log.info("Redis answers again")
+                reached = True
                 alive()
             stopped.wait(HEARTBEAT_SECONDS)
         with contextlib.suppress(redis.RedisError):

@@ -10,6 +10,7 @@ STOPPED = 2**53
 """The epoch of a channel whose job has ended."""
 KEEP_SECONDS = 7 * 24 * 3600
 """How long results wait for a coordinator."""
+STOPPED_SECONDS = 60
 
 
 def reports(channel: str) -> str:

@@ -28,12 +28,19 @@ class Courier:
         self._lock = threading.Lock()
         self._chunk: Chunk | None = None
         self._beats = 0
+        self._stopped: str | None = None
         self._unsent: list[tuple[str, bytes]] = []
         self._kept: deque[tuple[str, bytes]] = deque(maxlen=_KEPT_REPORTS)
         """The latest costly reports, to send again should Redis forget them."""
         self._marker = f"{broker.PREFIX}:courier:{secrets.token_hex(8)}"
-        self._marked = False
-        threading.Thread(target=self._keep_beating, daemon=True).start()
+        self._deliveries = 0
+        self._closing = threading.Event()
+        self._beating = threading.Thread(target=self._keep_beating, daemon=True)
+        self._beating.start()
+
+    def close(self) -> None:
+        self._closing.set()
+        self._beating.join()
 
     def begin(self, chunk: Chunk) -> bool:
         """False for a chunk that is not wanted, or that another slot has."""
@@ -50,7 +57,7 @@ class Courier:
                 return False
             if not first:
                 return False
-            superseded = self._heed(*orders) > chunk.channel.epoch
+            superseded = self._heed(chunk, *orders) > chunk.channel.epoch
             self._chunk = chunk
         if superseded or self.cancelled:
             self.send(chunk.report(done=True, blameless=True))
@@ -68,8 +75,7 @@ class Courier:
             time.sleep(_RETRY_SECONDS)
 
     def _keep_beating(self) -> None:
-        while True:
-            time.sleep(HEARTBEAT_SECONDS)
+        while not self._closing.wait(HEARTBEAT_SECONDS):
             if self._chunk or self._kept or self._unsent:
                 self._deliver(last=False)
 
@@ -84,10 +90,12 @@ class Courier:
             broker.transaction(self._redis) as commands,
         ):
             chunk = self._chunk
-            commands.getset(self._marker, 1).expire(self._marker, broker.KEEP_SECONDS)
+            commands.getset(self._marker, self._deliveries + 1).expire(
+                self._marker, broker.KEEP_SECONDS
+            )
             for channel, report in self._unsent:
                 commands.xadd(keys.reports(channel), {"report": report})
-                commands.expire(keys.reports(channel), keys.KEEP_SECONDS)
+                commands.expire(keys.reports(channel), self._keep_seconds(channel))
             if chunk and last:
                 commands.hdel(keys.running(chunk.channel.name), chunk.id)
             elif chunk:
@@ -96,22 +104,28 @@ class Courier:
                 commands.expire(running, keys.KEEP_SECONDS).sadd(keys.BUSY, chunk.channel.name)
                 self._ask_for_orders(commands, chunk)
             replies = commands.execute()
-            forgotten, self._marked = self._marked and not replies[0], True
+            # Redis may also have come back from a snapshot.
+            forgotten = int(replies[0] or 0) != self._deliveries
+            self._deliveries += 1
             self._unsent = list(self._kept) if forgotten else []
             if last:
                 self._chunk = None
             elif chunk:
-                self._heed(*replies[-2:])
+                self._heed(chunk, *replies[-2:])
             return True
         return False
+
+    def _keep_seconds(self, channel: str) -> int:
+        return keys.STOPPED_SECONDS if channel == self._stopped else keys.KEEP_SECONDS
 
     @staticmethod
     def _ask_for_orders(commands: Any, chunk: Chunk) -> None:
         commands.zrevrange(keys.epochs(chunk.channel.name), 0, 0)
         commands.smembers(keys.cancelled(chunk.id))
 
-    def _heed(self, epochs: list[bytes], cancellers: set[bytes]) -> int:
+    def _heed(self, chunk: Chunk, epochs: list[bytes], cancellers: set[bytes]) -> int:
         """Returns the latest coordinator's epoch. An earlier one can no longer cancel."""
         latest = int(epochs[0]) if epochs else 0
+        self._stopped = chunk.channel.name if latest == keys.STOPPED else None
         self.cancelled = latest == keys.STOPPED or any(int(by) >= latest for by in cancellers)
         return latest

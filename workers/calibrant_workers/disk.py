@@ -2,6 +2,7 @@
 
 import errno
 import os
+import shutil
 import socket
 import tempfile
 from pathlib import Path
@@ -12,7 +13,7 @@ from calibrant_core.runs import Failure, FailureKind
 
 _ERRORS = (errno.ENOSPC, errno.EDQUOT)
 _NO_TEMPORARY_FOLDER = "No usable temporary directory"
-_LEAST_ROOM = 4_000_000
+_LEAST_ROOM, _LEAST_SHARE = 4_000_000, 0.25
 _PRINTED_NOTHING = (FailureKind.CRASHED, FailureKind.ROWS)
 
 
@@ -32,20 +33,29 @@ def blame_if_full(failure: Failure) -> None:
     words = failure.message + failure.detail
     for number in _ERRORS:
         if os.strerror(number) in words:
-            raise OSError(number, failure.message)
-    if failure.kind in _PRINTED_NOTHING and full_disk(with_home=False, room=4096):
+            raise OSError(number, f"{failure.message}\n\n{failure.detail}".strip())
+    if failure.kind in _PRINTED_NOTHING and not _takes(None, 4096):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
 
-def full_disk(with_home: bool, room: int = _LEAST_ROOM) -> str | None:
-    """Says which. It writes a file to find out, since a quota does not show as free space."""
-    for folder in [None, *[home()] * with_home]:
-        try:
-            with tempfile.TemporaryFile(dir=folder, buffering=0) as file:
-                file.write(os.urandom(room))
-                file.write(b"\0")  # the first write may have been cut short
-        except OSError as error:
-            if is_out_of_space(error):
-                place = folder or tempfile.tempdir or "the temporary folder"
-                return f"On {socket.gethostname()}, the disk that holds {place} is full."
+def _takes(folder: Path | None, size: int) -> bool:
+    """It writes a file to find out, since a quota does not show as free space."""
+    try:
+        with tempfile.TemporaryFile(dir=folder, buffering=0) as file:
+            file.write(os.urandom(size))
+            file.write(b"\0")  # the first write may have been cut short
+    except OSError as error:
+        return not is_out_of_space(error)
+    return True
+
+
+def full_disk(with_home: bool) -> str | None:
+    """Says which, if one has too little room for a run's want of it to be the run's own fault."""
+    for folder in [None, *[home()] * (with_home and home().exists())]:
+        if _takes(folder, _LEAST_ROOM):
+            usage = shutil.disk_usage(folder or tempfile.gettempdir())
+            if usage.free >= _LEAST_SHARE * usage.total:
+                continue
+        place = folder or tempfile.tempdir or "the temporary folder"
+        return f"On {socket.gethostname()}, the disk that holds {place} is too full for the model."
     return None

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import math
 import secrets
 import threading
 import time
@@ -22,7 +23,7 @@ _CHECK_SECONDS = 0.5
 _DEAF_SECONDS = 3.0
 """After a longer gap between two checks, a silence may be our own."""
 _ROLL_CALL_SECONDS = 4.0
-"""How long workers get to say what they are running, after Redis has started empty."""
+"""How long workers get to say what they are running, if Redis may have started again."""
 _REPORTS_A_READ = 100
 _SUPERSEDED = (
     "Redis knows this job from a later time than the database does. If the database was "
@@ -70,7 +71,7 @@ class Listener:
         self._settled: SimpleQueue[tuple[str, list[bytes]]] = SimpleQueue()
         self._bell = f"{broker.PREFIX}:bell:{secrets.token_hex(8)}"
         self._bell_position = b"0"
-        self._checked = 0.0
+        self._checked, self._hearing_since = -math.inf, 0.0
         self._check_now = False
         self.count_workers()
 
@@ -83,6 +84,8 @@ class Listener:
 
     def join(self, channel: Channel) -> bool:
         joined = self._joined.get(channel.name)
+        if joined and joined.channel.epoch > channel.epoch:  # our own later attempt has the job
+            return False
         if joined is None or joined.channel != channel:
             # A job's first coordinator has nothing to inherit.
             joined = self._joined[channel.name] = _Joined(channel, caught_up=channel.epoch <= 1)
@@ -133,7 +136,10 @@ class Listener:
             except redis.RedisError as error:
                 if not self.trouble:
                     log.warning("Redis cannot be used: %s", error)
-                self.trouble, self._checked = f"Redis cannot be used: {error}", 0
+                self.trouble, self._checked = f"Redis cannot be used: {error}", -math.inf
+                # One that is out of memory can still be read, and that is what gives it room.
+                with contextlib.suppress(redis.RedisError):
+                    self._read_reports(wait=False)
                 closing.wait(_CHECK_SECONDS)
             except Exception:
                 log.exception("A fault in reading reports")
@@ -190,13 +196,15 @@ class Listener:
             log.info("Redis answers again")
         now, self.trouble = time.monotonic(), None
         deaf, self._checked = now - self._checked > _DEAF_SECONDS, now
+        self._hearing_since = now if deaf else self._hearing_since
         for joined, running, latest in zip(channels, replies[::2], replies[1::2], strict=False):
             joined.superseded = bool(latest) and int(latest[0]) > joined.channel.epoch
             if joined.superseded:
                 self.tell(joined.channel, _SUPERSEDED)
             self._hear(joined, running, deaf)
         inheriting = [joined for joined in channels if not joined.caught_up]
-        if inheriting and present - float(replies[-1]) >= _ROLL_CALL_SECONDS:
+        heard_for = min(present - float(replies[-1]), now - self._hearing_since)
+        if inheriting and heard_for >= _ROLL_CALL_SECONDS:
             while self._read_reports(wait=False):
                 pass
             for joined in inheriting:

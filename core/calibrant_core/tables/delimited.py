@@ -4,13 +4,14 @@ import csv
 import io
 import re
 from collections.abc import Sequence
+from itertools import islice
 
 from calibrant_core import limits
 from calibrant_core.errors import InputError
 from calibrant_core.keys import folded
 from calibrant_core.tables.cells import Kind, kind_of
 from calibrant_core.tables.grid import Grid, Row
-from calibrant_core.tables.layout import Layout
+from calibrant_core.tables.layout import Layout, Wanted
 
 _NAMES = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _SAMPLE_CHARACTERS, _SAMPLE_LINES = 200_000, 200
@@ -18,7 +19,8 @@ _NUMPY_HEADER = re.compile(r"# [^\r\n]+\r?\n[+-]?\d\.\d+e[+-]\d")
 _DECLARED = re.compile(r'"?sep=([^"\r\n])"?[,;\t]*(?=[\r\n])', re.IGNORECASE)
 
 
-def delimited_grid(text: str, source: str, layout: Layout, names: Sequence[str]) -> Grid:
+def delimited_grid(text: str, source: str, layout: Layout, wanted: Wanted) -> Grid:
+    names = wanted.names_in_file(layout)
     text = text.rstrip("\x1a")  # DOS's mark for the end of a file
     lines = max(text.count("\n"), text.count("\r"))
     limits.TABLE_ROWS.check(lines - _SAMPLE_LINES, source)
@@ -28,6 +30,8 @@ def delimited_grid(text: str, source: str, layout: Layout, names: Sequence[str])
         text = text[2:]
     delimiter = layout.delimiter or (declared[1] if declared else _delimiter(text, layout, names))
     limits.TABLE_CELLS.check(lines + text.count(delimiter) * (delimiter != " "), source)
+    if wanted.all_are_targets and not (layout.missing or layout.last_line or layout.header):
+        _refuse_too_many_targets(text, delimiter, lines + 1, wanted)
     if delimiter == " ":
         text = text.replace("\t", " ")
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
@@ -47,6 +51,24 @@ def delimited_grid(text: str, source: str, layout: Layout, names: Sequence[str])
     several = any(len(row) > 1 for row in rows)
     how = [f"cells between {_NAMES.get(delimiter, repr(delimiter))}"] * several
     return Grid(rows, numbers, how, delimiter)
+
+
+def _refuse_too_many_targets(text: str, delimiter: str, lines: int, wanted: Wanted) -> None:
+    """By a count that is never too high. The exact one is checked once the file is read."""
+    cells, limit = lines + text.count(delimiter), limits.TARGET_VALUES
+    if cells <= limit.value or delimiter == " " or text.count('"') > _SAMPLE_LINES:
+        return
+    mark, keys, left = re.escape(delimiter), len(wanted.index), cells
+    if keys and set(text[:_SAMPLE_CHARACTERS].split(delimiter, keys)[:keys]) == set(wanted.index):
+        text = re.sub(rf"\n(?:[^{mark}\n]*{mark}){{{keys}}}", "\n", text)  # keys may be words
+        keys, left = 0, lines + text.count(delimiter)
+    no_targets = lines * (keys + len(wanted.others))
+    if wanted.values:
+        no_targets = left - lines * len(wanted.values)
+    enough = limit.value + max(no_targets, 0) + _SAMPLE_LINES * (cells // lines + 1)
+    numbers = re.finditer(rf"[{mark}\n]-?\d[\d.]*(?=[{mark}\r\n])", text)
+    if enough < cells and next(islice(numbers, enough, None), None):
+        raise limit.refusal("the number of target values")
 
 
 def _check_quotes(rows: list[Row], lines: list[int], end: int, mark: str, source: str) -> None:

@@ -47,6 +47,8 @@ class Wanted:
     others: Sequence[str] = ()
     words: Sequence[str] = ()
     """Text that the job expects among the cells."""
+    all_are_targets: bool = False
+    """No row will be left out or summed up, so too many can be refused before they are read."""
 
     def names_in_file(self, layout: Layout) -> list[str]:
         made = {*layout.rename.values(), *layout.names, *layout.across}

@@ -33,6 +33,6 @@ def read_table(
     elif layout.sheet is not None:
         raise InputError("this is text, which has no sheets. Remove `sheet`.", source=source)
     else:
-        table = framed(delimited_grid(text, source, layout, names), source, layout, names)
+        table = framed(delimited_grid(text, source, layout, wanted), source, layout, names)
     table.how.insert(0, encoding)
     return reshaped(table, wanted)

@@ -11,6 +11,9 @@ def upgrade() -> None:
     op.add_column("jobs", sa.Column("owner", sa.Text))
     for name in ("priority", "resumes"):
         op.add_column("jobs", sa.Column(name, sa.Integer, nullable=False, server_default="0"))
+    op.add_column(
+        "jobs", sa.Column("remote", sa.Boolean, nullable=False, server_default=sa.false())
+    )
     # Any earlier bundle may be one whose digest a program still submits.
     op.add_column(
         "bundles", sa.Column("uploaded", sa.Boolean, nullable=False, server_default=sa.true())
@@ -29,5 +32,6 @@ def upgrade() -> None:
         sa.Column("id", sa.Text, primary_key=True),
         sa.Column("seen", sa.Double, nullable=False),
         sa.Column("most_jobs", sa.Integer, nullable=False),
+        sa.Column("remote", sa.Boolean, nullable=False),
         sa.Column("demands", sa.Text, nullable=False),
     )

@@ -15,6 +15,7 @@ _FORGET_SECONDS = 3600
 class Peer(NamedTuple):
     id: str
     most_jobs: int
+    remote: bool
     demands: list[Any]
 
 

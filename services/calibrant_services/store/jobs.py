@@ -62,9 +62,12 @@ class Jobs:
 
     def totals(self) -> list[Job]:
         """For each pool and status: jobs, their runs, and the age of the oldest."""
-        figures = [sa.func.sum(jobs.c[n]).label(n) for n in ("executed", "cached", "failed")]
+        figures: list[Any] = [
+            sa.func.sum(jobs.c[n]).label(n) for n in ("executed", "cached", "failed")
+        ]
         oldest = (self._database.now - sa.func.min(jobs.c.created)).label("oldest")
         query = sa.select(jobs.c.pool, jobs.c.status, sa.func.count().label("jobs"), oldest)
+        figures.append(sa.func.count(jobs.c.note).label("waiting"))
         with self._database.reading() as connection:
             query = query.add_columns(*figures).group_by(jobs.c.pool, jobs.c.status)
             return list(connection.execute(query).mappings())
@@ -115,7 +118,12 @@ class Jobs:
         return job
 
     def resume(
-        self, job_id: str, attached: bool, runs: int | None = None, retry_failed: bool = False
+        self,
+        job_id: str,
+        attached: bool,
+        runs: int | None = None,
+        retry_failed: bool = False,
+        remote: bool = False,
     ) -> None:
         with self._database.intake() as connection:
             job = _find(connection, sa.select(jobs).with_for_update(), job_id)
@@ -124,7 +132,7 @@ class Jobs:
             if not attached:
                 _check_room(connection, job["owner"])
             changes: dict[str, Any] = {"status": "queued", "attached": attached}
-            changes["resumes"] = job["resumes"] + 1
+            changes |= {"resumes": job["resumes"] + 1, "remote": remote}
             changes |= dict.fromkeys(("finished", "stop_reason", "error"))
             if job["stop_reason"] == "budget_time":
                 changes["seconds"] = 0

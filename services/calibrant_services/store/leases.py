@@ -55,13 +55,15 @@ class Leases:
         most: int,
         only: str | None = None,
         peers: Mapping[str, int] | None = None,
+        remote: bool = False,
     ) -> list[Lease]:
         """Take up to `most` of the servers' jobs that nobody holds, or `only` one attached job.
 
         `peers` are the other coordinators, with the most jobs that each runs. They are left
-        their share.
+        their share. A holder whose workers are not `remote` gets no job that was meant for such.
         """
-        rows = self._active(jobs.c.id == only if only else ~jobs.c.attached, queued_for=-1e9)
+        served = ~jobs.c.attached if remote else ~(jobs.c.attached | jobs.c.remote)
+        rows = self._active(jobs.c.id == only if only else served, queued_for=-1e9)
         dead = {name for name in {row.lease_owner for row in rows} if has_died(name)}
         free = [row for row in rows if row.free or row.lease_owner in dead]
         held = [row for row in rows if not (row.free or row.lease_owner in dead)]
@@ -106,17 +108,18 @@ class Leases:
             rows = connection.execute(update)
             return {Lease(job_id, epoch): priority for job_id, epoch, priority in rows}
 
-    def _change(self, lease: Lease, changes: Mapping[str, Any]) -> None:
+    def _change(self, lease: Lease, changes: Mapping[str, Any]) -> bool:
         with self._database.writing() as connection:
-            connection.execute(sa.update(jobs).where(lease.held).values(dict(changes)))
+            update = sa.update(jobs).where(lease.held).values(dict(changes))
+            return bool(connection.execute(update).rowcount)
 
-    def release(self, lease: Lease) -> None:
-        """Hand the job back, for any coordinator to go on with."""
+    def release(self, lease: Lease) -> bool:
+        """Hand the job back, for any coordinator to go on with. False if it was not held."""
         changes = {"status": "queued", "lease_owner": None, "lease_epoch": lease.epoch + 1}
-        self._change(lease, changes | {"note": None, "lease_until": self._database.now})
+        return self._change(lease, changes | {"note": None, "lease_until": self._database.now})
 
-    def finish(self, lease: Lease, status: str, reason: str | None, **fields: Any) -> None:
-        self._change(lease, ended(self._database, status, reason) | fields)
+    def finish(self, lease: Lease, status: str, reason: str | None, **fields: Any) -> bool:
+        return self._change(lease, ended(self._database, status, reason) | fields)
 
     def mark_interrupted(self) -> None:
         """End the attached jobs whose command was killed."""

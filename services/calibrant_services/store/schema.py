@@ -15,6 +15,7 @@ from sqlalchemy import (
     Table,
     Text,
     TypeDecorator,
+    false,
     true,
 )
 
@@ -78,6 +79,7 @@ jobs = Table(
     Column("findings", Json),
     Column("owner", Text),  # the name of the token that submitted it
     Column("priority", Integer, nullable=False, server_default="0"),
+    Column("remote", Boolean, nullable=False, server_default=false()),  # for a broker's workers
     Column("resumes", Integer, nullable=False, server_default="0"),
 )
 
@@ -144,5 +146,6 @@ coordinators = Table(
     Column("id", Text, primary_key=True),
     Column("seen", Double, nullable=False),
     Column("most_jobs", Integer, nullable=False),
+    Column("remote", Boolean, nullable=False),
     Column("demands", Json, nullable=False),  # what its jobs want of the shared workers
 )

@@ -86,7 +86,9 @@ class CommandModel:
             code = self._call(command, folder, stdout if captured in paths else 2)
         if self._setup.foreground and captured in paths:
             sys.stderr.buffer.write(captured.read_bytes())
-        if _is_full(folder):  # many programs then end well, with their output cut short
+        if self._ran_out_of_space(
+            folder
+        ):  # many programs then end well, with their output cut short
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
         if code:
             printed = f"{tail(captured, str(folder))}\n{self._printed(folder)}".strip()
@@ -120,6 +122,14 @@ class CommandModel:
                 os.killpg(process.pid, signal.SIGKILL)
         return code
 
+    def _ran_out_of_space(self, folder: Path) -> bool:
+        if not hasattr(os, "statvfs") or not (disk := os.statvfs(folder)).f_blocks:
+            return False
+        free = disk.f_bavail if os.geteuid() else disk.f_bfree
+        # Another run may have given a little room back since.
+        tight = free < disk.f_blocks / 4
+        return not free or (tight and os.strerror(errno.ENOSPC) in self._printed(folder))
+
     def _printed(self, folder: Path) -> str:
         return tail(self._setup.printed, str(folder))
 
@@ -144,13 +154,6 @@ class CommandModel:
                 "or raise CALIBRANT_MAX_OUTPUT_BYTES.",
             )
         return path.read_bytes()
-
-
-def _is_full(folder: Path) -> bool:
-    if not hasattr(os, "statvfs"):
-        return False
-    disk = os.statvfs(folder)
-    return bool(disk.f_blocks) and not (disk.f_bavail if os.geteuid() else disk.f_bfree)
 
 
 def _not_started(name: str, path: Path, error: OSError) -> str:

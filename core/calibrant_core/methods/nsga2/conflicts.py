@@ -78,7 +78,8 @@ class Conflicts:
             each if self._groups.of(each) in names else replace(each, weights=0 * each.weights)
             for each in objective.targets.series
         ]
-        own = replace(self._problem, objective=Objective(Targets(series, []), objective.loss_name))
+        part = Objective(Targets(series, []), objective.loss_name, whole=objective)
+        own = replace(self._problem, objective=part)
         evaluate = self._evaluate.using(own, Leaderboard(), 1, SEARCH_STREAM)
         evaluate.seeds = self._evaluate.seeds
         try:

@@ -58,7 +58,7 @@ class Reading:
             )
             raise UnusableOutputError(error.failure.kind, message) from None
 
-    def loss(self, simulated: Floats) -> float:
+    def recorded_loss(self, simulated: Floats) -> float:
         return math.inf
 
 
