@@ -64,9 +64,8 @@ def submit(job: Path, wait: bool, as_json: bool, out: Path | None, **replaced: A
         with suppress(ServiceError):
             pools = [pool["name"] for pool in client.workers()["pools"]]
             if status.get("remote") and status["pool"] not in pools:
-                say(
-                    f"The pool {status['pool']} has no worker yet. Pools with some: {listing(pools)}."
-                )
+                others = f"Pools that have: {listing(pools)}."
+                say(f"The pool {status['pool']} has no worker yet. {others}")
         _after_queueing(client, status, wait, as_json, out)
 
 
