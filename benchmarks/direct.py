@@ -2,7 +2,7 @@
 
 import json
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any, TypeVar
 
@@ -65,7 +65,7 @@ class InProcess:
         except (ArithmeticError, ValueError) as error:
             return Failure(FailureKind.RAISED, repr(error))
 
-    def improved(self, best: Mapping[str, Any], history: Sequence[Mapping[str, Any]]) -> None:
+    def improved(self, *_: object) -> None:
         pass
 
     @property

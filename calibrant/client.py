@@ -135,10 +135,22 @@ class Client:
             error.source = submission.source if error.field else None
             raise
 
-    def jobs(self, limit: int = 50, offset: int = 0, status: str | None = None) -> Document:
-        """A page of jobs, the newest first, under `items`."""
+    def jobs(
+        self, limit: int = 50, offset: int = 0, status: str | None = None, **filters: str
+    ) -> Document:
+        """A page of jobs, the newest first, under `items`.
+
+        `filters` are `owner`, `method`, `pool`, and `search`: a part of the name, or the id.
+        """
+        if unknown := sorted(filters.keys() - {"owner", "method", "pool", "search"}):
+            raise TypeError(f"jobs() has no filter {unknown[0]!r}")
         query = {"limit": limit, "offset": offset} | ({"status": status} if status else {})
-        return self._call("GET", "/jobs", params=query)
+        return self._call("GET", "/jobs", params=query | filters)
+
+    def report(self, job: JobId, format: str = "html") -> str:
+        """One HTML file's text; or as `csv`, `markdown` or `latex`, the estimates alone."""
+        with self._stream("GET", _path(job, "/report"), params={"format": format}) as response:
+            return response.read().decode()
 
     def status(self, job: JobId) -> Document:
         return self._call("GET", _path(job))

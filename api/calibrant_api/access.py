@@ -1,11 +1,19 @@
 """What every route depends on: who is asking, whether they may, and the server's parts."""
 
+import hmac
 from typing import Annotated
 
 from fastapi import Depends, HTTPException, Request
 from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 
-from calibrant_services.access import Caller, TokenRefusedError, caller_of
+from calibrant_core.errors import ForbiddenError
+from calibrant_services.access import (
+    Caller,
+    TokenRefusedError,
+    caller_of,
+    derived,
+    signed_in_caller,
+)
 from calibrant_services.service import JobService
 from calibrant_services.serving import Server
 
@@ -28,16 +36,36 @@ Service = Annotated[JobService, Depends(_service)]
 Credentials = Annotated[HTTPAuthorizationCredentials | None, Depends(_bearer)]
 
 
+def cookie_name(request: Request) -> str:
+    """Browsers share cookies among a host's ports."""
+    port = request.headers.get("host", "").rpartition(":")[2]
+    return f"calibrant-{port}" if port.isascii() and port.isdigit() else "calibrant"
+
+
+def csrf_token(request: Request) -> str:
+    """Only our own pages know it."""
+    return derived(request.cookies.get(cookie_name(request), ""), "csrf")
+
+
 def require_token(request: Request, given: Credentials, service: Service) -> Caller:
+    server_token, cookie = request.app.state.token, request.cookies.get(cookie_name(request))
     try:
-        if given is None:
+        if given is not None:
+            return caller_of(given.credentials, server_token, service.store)
+        if cookie is None:
             raise TokenRefusedError("No token was given.")
-        return caller_of(given.credentials, request.app.state.token, service.store)
+        caller = signed_in_caller(cookie, server_token, service.store)
     except TokenRefusedError as error:
         advice = (
             "Send `Authorization: Bearer TOKEN`, use `calibrant login`, or set CALIBRANT_TOKEN."
         )
         raise HTTPException(401, f"{error} {advice}", {"WWW-Authenticate": "Bearer"}) from None
+    sent = request.headers.get("x-csrf-token", "").encode()
+    if request.method not in ("GET", "HEAD") and not hmac.compare_digest(
+        sent, csrf_token(request).encode()
+    ):
+        raise ForbiddenError("This request did not come from the dashboard's own page. Reload it.")
+    return caller
 
 
 Viewer = Annotated[Caller, Depends(require_token)]

@@ -10,6 +10,8 @@ from fastapi.responses import JSONResponse
 from fastapi_swagger import patch_fastapi
 
 from calibrant_api import admin_routes, routes
+from calibrant_api.dashboard import assets, pages, signing_in, submitting
+from calibrant_api.dashboard.frame import error_page
 from calibrant_api.metrics import add_metrics
 from calibrant_api.problems import answer_errors_with_problems, problem
 from calibrant_core.errors import InputError
@@ -27,10 +29,15 @@ def create_app(server: Server, token: str, closing: Callable[[], bool] = lambda:
         generate_unique_id_function=lambda route: route.name,
     )
     app.state.server, app.state.token, app.state.closing = server, token, closing
-    patch_fastapi(app, swagger_ui_parameters={"validatorUrl": None})  # /docs, with no CDN
-    answer_errors_with_problems(app)
+    # /docs, with no CDN
+    patch_fastapi(
+        app, redirect_from_root_to_docs=False, swagger_ui_parameters={"validatorUrl": None}
+    )
+    answer_errors_with_problems(app, error_page)
     app.include_router(routes.router)
     app.include_router(admin_routes.router)
+    for part in (pages, signing_in, submitting, assets):
+        app.include_router(part.router, include_in_schema=False)
     add_metrics(app, server)
 
     @app.get("/healthz")

@@ -1,9 +1,9 @@
 """Every error as an RFC 9457 problem document."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from http import HTTPStatus
 
-from fastapi import FastAPI, Request
+from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
 from starlette.exceptions import HTTPException
@@ -36,37 +36,55 @@ def problem(
     return JSONResponse(content, status, headers, media_type="application/problem+json")
 
 
-def answer_errors_with_problems(app: FastAPI) -> None:
+def answer_errors_with_problems(
+    app: FastAPI, as_page: Callable[[Request, int, str], Response]
+) -> None:
+    def answer(
+        request: Request,
+        status: int,
+        detail: str,
+        field: str | None = None,
+        headers: Mapping[str, str] | None = None,
+    ) -> Response:
+        """A browser that has gone to a page gets a page."""
+        browsing = "text/html" in request.headers.get("accept", "") and request.method == "GET"
+        if not browsing or request.scope["path"].startswith("/api/"):
+            return problem(status, detail, field, headers)
+        (page := as_page(request, status, detail)).headers.update(headers or {})
+        return page
+
     @app.exception_handler(InputError)
-    def bad_input(_: Request, error: InputError) -> JSONResponse:
-        return problem(_STATUSES.get(type(error), 422), str(error), error.field or error.source)
+    def bad_input(request: Request, error: InputError) -> Response:
+        return answer(
+            request, _STATUSES.get(type(error), 422), str(error), error.field or error.source
+        )
 
     @app.exception_handler(RequestValidationError)
-    def bad_request(_: Request, error: RequestValidationError) -> JSONResponse:
+    def bad_request(request: Request, error: RequestValidationError) -> Response:
         first = error.errors()[0]
         field = (
             "body" if first["type"] == "json_invalid" else field_name(first["loc"][1:]) or "body"
         )
-        return problem(422, f"{field}: {sentence(first)}", field)
+        return answer(request, 422, f"{field}: {sentence(first)}", field)
 
     @app.exception_handler(HTTPException)
-    def refused(_: Request, error: HTTPException) -> JSONResponse:
+    def refused(request: Request, error: HTTPException) -> Response:
         detail = _NO_ROUTE if error.detail == "Not Found" else error.detail
-        return problem(error.status_code, detail, headers=error.headers)
+        return answer(request, error.status_code, detail, headers=error.headers)
 
     @app.exception_handler(ForbiddenError)
-    def forbidden(_: Request, error: ForbiddenError) -> JSONResponse:
-        return problem(403, str(error))
+    def forbidden(request: Request, error: ForbiddenError) -> Response:
+        return answer(request, 403, str(error))
 
     @app.exception_handler(ClientDisconnect)
-    def abandoned(_: Request, error: ClientDisconnect) -> JSONResponse:
-        return problem(400, "The request broke off.")
+    def abandoned(request: Request, error: ClientDisconnect) -> Response:
+        return answer(request, 400, "The request broke off.")
 
     @app.exception_handler(ServiceError)
-    def unavailable(_: Request, error: ServiceError) -> JSONResponse:
+    def unavailable(request: Request, error: ServiceError) -> Response:
         detail = _NO_DATABASE if isinstance(error, StoreUnavailableError) else str(error)
-        return problem(503, detail, headers={"Retry-After": "2"})
+        return answer(request, 503, detail, headers={"Retry-After": "2"})
 
     @app.exception_handler(Exception)
-    def fault(_: Request, error: Exception) -> JSONResponse:
-        return problem(500, "A fault in Calibrant. The server's log has the details.")
+    def fault(request: Request, error: Exception) -> Response:
+        return answer(request, 500, "A fault in Calibrant. The server's log has the details.")

@@ -10,7 +10,7 @@ from typing import Annotated, Literal
 
 from fastapi import APIRouter, Depends, Header, HTTPException, Path, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
-from fastapi.responses import JSONResponse, StreamingResponse
+from fastapi.responses import HTMLResponse, JSONResponse, StreamingResponse
 
 from calibrant_api.access import (
     Credentials,
@@ -25,6 +25,9 @@ from calibrant_api.bodies import DIGEST, Body, JobChange, NewJob, Resumption, do
 from calibrant_core.archives import File, digest_of, safe_name, unpack
 from calibrant_core.documents import Document, plain_document
 from calibrant_core.errors import InputError, NotFoundError, ServiceError
+from calibrant_services.access import Caller
+from calibrant_services.report.exports import FORMATS
+from calibrant_services.service import JobService
 from calibrant_services.store.jobs import ACTIVE
 from calibrant_services.submission import CheckedJob, Submission
 
@@ -34,6 +37,8 @@ router = APIRouter(prefix="/api/v1", dependencies=[Depends(require_token)])
 Digest = Annotated[str, Path(pattern=DIGEST)]
 Status = Literal["queued", "running", "succeeded", "failed", "cancelled"]
 Position = Annotated[int, Query(ge=0, lt=2**31)]
+Word = Annotated[str | None, Query(max_length=200, pattern=r"^[^\x00]*$")]
+IdempotencyKey = Annotated[str | None, Header(min_length=1, max_length=200)]
 _EVENT_SECONDS, _QUIET_SECONDS, _TOKEN_SECONDS = 0.2, 10, 2
 _EXAMPLE = {
     "spec": {
@@ -52,7 +57,7 @@ def submit_job(
     body: Body,
     service: Service,
     response: Response,
-    idempotency_key: Annotated[str | None, Header(min_length=1, max_length=200)] = None,
+    idempotency_key: IdempotencyKey = None,
 ) -> Document:
     """Check a job and queue it. The same `Idempotency-Key` gives the same job again."""
     new = parsed(NewJob, body)
@@ -67,7 +72,13 @@ def submit_job(
     job = CheckedJob(
         Submission(plain_document(new.spec), files), lambda: nullcontext(service.store)
     )
-    status = service.submit(job, idempotency_key=idempotency_key, owner=caller.name)
+    return queue(job, caller, service, response, idempotency_key)
+
+
+def queue(
+    job: CheckedJob, caller: Caller, service: JobService, response: Response, key: str | None
+) -> Document:
+    status = service.submit(job, idempotency_key=key, owner=caller.name)
     log.info("Job submitted", extra={"job": status["id"], "by": caller.name})
     response.headers["Location"] = f"{router.prefix}/jobs/{status['id']}"
     return status
@@ -113,9 +124,13 @@ def list_jobs(
     limit: Annotated[int, Query(ge=1, le=1000)] = 50,
     offset: Position = 0,
     status: Status | None = None,
+    owner: Word = None,
+    method: Word = None,
+    pool: Word = None,
+    search: Word = None,
 ) -> Document:
-    """Jobs, the newest first."""
-    return service.jobs(limit, offset, status)
+    """Jobs, the newest first. `search` is a part of the name, or the id."""
+    return service.jobs(limit, offset, status, owner=owner, method=method, pool=pool, search=search)
 
 
 @router.get("/jobs/{id}")
@@ -128,6 +143,20 @@ def job_status(id: str, service: Service) -> Document:
 def job_result(id: str, service: Service) -> JSONResponse:
     """The result of a job that has ended; 409 before that."""
     return JSONResponse(service.result(id))
+
+
+@router.get("/jobs/{id}/report", response_class=HTMLResponse)
+def job_report(
+    id: str, service: Service, format: Literal["html", "csv", "markdown", "latex"] = "html"
+) -> Response:
+    """One HTML file that opens offline; or, in another format, the estimates alone."""
+    kind = "text/html" if format == "html" else FORMATS[format].media_type
+    # The file has a policy of its own, which cannot say this.
+    headers = {
+        "Content-Security-Policy": "frame-ancestors 'none'",
+        "X-Content-Type-Options": "nosniff",
+    }
+    return Response(service.report(id, format).encode(errors="replace"), 200, headers, kind)
 
 
 @router.get("/jobs/{id}/runs")

@@ -79,7 +79,7 @@ def run_in_foreground(
             f"Finished runs are kept. To go on, repeat the command, or: calibrant resume {job_id}"
         )
         raise
-    conclude(result, as_json, out, service.runs_csv)
+    conclude(result, as_json, out, service)
 
 
 COMMANDS = (init, check, run)

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from calibrant.client import Client
     from calibrant_services.service import JobService
 
+_SUFFIXES = {".html": "html", ".csv": "csv", ".md": "markdown", ".tex": "latex"}
 wait_option = click.option("--wait", is_flag=True, help="Follow the job, and print its result.")
 
 
@@ -28,7 +29,7 @@ def _follow(keeper: "Client | JobService", job_id: str, as_json: bool, out: Path
     except KeyboardInterrupt as interrupt:
         interrupt.add_note(f"The job goes on. To stop it: calibrant cancel {job_id}")
         raise
-    conclude(keeper.result(job_id), as_json, out, keeper.runs_csv)
+    conclude(keeper.result(job_id), as_json, out, keeper)
 
 
 def _after_queueing(
@@ -115,7 +116,38 @@ def result(job_id: str, as_json: bool, out: Path | None) -> None:
     from calibrant.cli.output import conclude
 
     with open_keeper() as keeper:
-        conclude(keeper.result(job_id), as_json, out, keeper.runs_csv)
+        conclude(keeper.result(job_id), as_json, out, keeper)
+
+
+@click.command()
+@options.job_id
+@click.option(
+    "--format",
+    type=click.Choice(list(_SUFFIXES.values())),
+    help="html is the report; the others are the estimates alone. Default: by --out, or html.",
+)
+@click.option(
+    "--out",
+    type=click.Path(path_type=Path, allow_dash=True),
+    metavar="PATH",
+    help="A file, a folder, or - for standard output. Default: report-ID.html, or - for estimates.",
+)
+def report(job_id: str, format: str | None, out: Path | None) -> None:
+    """Write a job's report, as one HTML file that opens offline, or export its estimates."""
+    from calibrant.cli.output import write
+
+    format = format or _SUFFIXES.get(out.suffix.lower() if out else "", "html")
+    with open_keeper() as keeper:
+        text = keeper.report(job_id, format)
+    if str(out) == "-" or (out is None and format != "html"):
+        click.echo(text.encode(errors="replace"), nl=False)
+        return
+    suffix = next(suffix for suffix, name in _SUFFIXES.items() if name == format)
+    path = out or Path(f"report-{job_id}.html")
+    if path.is_dir() or not path.suffix:
+        path /= f"{'report' if format == 'html' else 'estimates'}{suffix}"
+    write(path, [text])
+    click.echo(f"Wrote {path.resolve()}")
 
 
 @click.command()
@@ -225,4 +257,17 @@ def rerun(run_id: str, into: Path | None, no_timeout: bool, as_json: bool) -> No
         raise SystemExit(1)
 
 
-COMMANDS = (submit, jobs, status, watch, result, analyse, cancel, resume, priority, delete, rerun)
+COMMANDS = (
+    submit,
+    jobs,
+    status,
+    watch,
+    result,
+    report,
+    analyse,
+    cancel,
+    resume,
+    priority,
+    delete,
+    rerun,
+)

@@ -14,7 +14,7 @@ out = click.option(
     "--out",
     type=click.Path(file_okay=False, path_type=Path),
     metavar="DIR",
-    help="Write result.json, runs.csv, fit.csv and a method's own tables here.",
+    help="Write result.json, runs.csv, fit.csv, report.html and a method's own tables here.",
 )
 workers = click.option(
     "--workers",

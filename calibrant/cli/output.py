@@ -6,15 +6,22 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 from rich.console import Console, RenderableType
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
-from calibrant.display import Document, number, rerun_hint, result_display, runs_line
+from calibrant.display import rerun_hint, result_display
 from calibrant.result import Result
+from calibrant_core.documents import Document
 from calibrant_core.errors import InputError
 from calibrant_services.views import csv_lines, fit_rows, front_rows, prediction_rows
+from calibrant_services.wording import number, runs_line
+
+if TYPE_CHECKING:
+    from calibrant.client import Client
+    from calibrant_services.service import JobService
 
 _LOG_SECONDS = 10
 
@@ -79,6 +86,14 @@ def _writing_to(folder: Path) -> Iterator[None]:
         raise InputError(problem, field="--out") from None
 
 
+def write(path: Path, pieces: Iterable[str]) -> None:
+    with (
+        _writing_to(path.parent),
+        path.open("w", encoding="utf-8", errors="replace", newline="") as file,
+    ):
+        file.writelines(pieces)
+
+
 def prepare_out(folder: Path | None) -> None:
     """Find out before the job, not after it, that its result cannot be written."""
     if folder:
@@ -88,7 +103,7 @@ def prepare_out(folder: Path | None) -> None:
 
 
 def conclude(
-    result: Document, as_json: bool, out: Path | None, runs_csv: Callable[[str], Iterable[str]]
+    result: Document, as_json: bool, out: Path | None, keeper: "Client | JobService"
 ) -> None:
     """Print and write a result, and end with the exit code that it calls for."""
     if as_json or not result["error"]:
@@ -96,17 +111,16 @@ def conclude(
     if out:
         texts = {
             "result.json": [_json(result)],
-            "runs.csv": runs_csv(result["id"]),
+            "runs.csv": keeper.runs_csv(result["id"]),
             "fit.csv": csv_lines(fit_rows(result)),
         }
         if "predictions" in result["details"]:
             texts["predictions.csv"] = csv_lines(prediction_rows(result))
         if "front" in result["details"]:
             texts["front.csv"] = csv_lines(front_rows(result))
-        with _writing_to(out):
-            for name, pieces in texts.items():
-                with (out / name).open("w", encoding="utf-8", newline="") as file:
-                    file.writelines(pieces)
+        for name, pieces in texts.items():
+            write(out / name, pieces)
+        write(out / "report.html", [keeper.report(result["id"])])
     if result["error"] and (hint := rerun_hint(result)):
         result = result | {
             "error": result["error"] | {"message": f"{result['error']['message']}\n{hint}"}

@@ -54,7 +54,7 @@ def _describe(settings: "Settings", pool: "Pool | None") -> None:
 @options.workers
 @click.option("--no-coordinator", is_flag=True, help="Leave the jobs to `calibrant coordinator`.")
 def serve(host: str, port: int, workers: int | None, no_coordinator: bool) -> None:
-    """Serve the API, and coordinate jobs.
+    """Serve the dashboard and the API, and coordinate jobs.
 
     Models run on this machine, unless CALIBRANT_BROKER_URL is set. Whoever may submit a job can
     run any code on the workers: this is no sandbox.
@@ -68,12 +68,13 @@ def serve(host: str, port: int, workers: int | None, no_coordinator: bool) -> No
         pool = None if no_coordinator and not settings.broker_url else _pool(settings, workers)
         with open_server(settings, pool, coordinate=not no_coordinator) as server:
             url = f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
-            click.echo(f"Calibrant is at {url}, and its API is described at {url}/docs")
+            click.echo(f"The dashboard is at {url}, and the API is described at {url}/docs")
             _describe(settings, pool)
             if token == made:
                 click.echo(
                     "CALIBRANT_TOKEN is not set, so this token lasts until the server stops:"
                 )
+                click.echo(f"  Sign in: {url}/sign-in?token={token}")
                 click.echo(f"  export CALIBRANT_URL={url} CALIBRANT_TOKEN={token}")
             app.serve(server, token, listener)
 

@@ -7,21 +7,17 @@ from calibrant.display.jobs import (
     rerun_display,
     rerun_hint,
     result_display,
-    runs_line,
     status_display,
 )
-from calibrant.display.parts import Document, as_text, number
+from calibrant.display.parts import as_text
 
 __all__ = [
-    "Document",
     "analysis_display",
     "as_text",
     "check_display",
     "jobs_display",
-    "number",
     "rerun_display",
     "rerun_hint",
     "result_display",
-    "runs_line",
     "status_display",
 ]

@@ -3,8 +3,10 @@
 from rich.console import Group, RenderableType
 from rich.text import Text
 
-from calibrant.display.parts import Document, number, percent, rough, shortened, table, yes_or_no
+from calibrant.display.parts import shortened, table
+from calibrant_core.documents import Document
 from calibrant_core.errors import counted
+from calibrant_services.wording import number, percent, rough, yes_or_no
 
 _VERDICTS = {
     "valid": ("Valid: the agents and the whole pass their tests.", "bold green"),

@@ -1,30 +1,11 @@
 """Estimates, tests and predictions, for a terminal."""
 
-import math
-from typing import Any
-
 from rich.console import Group, RenderableType
 from rich.text import Text
 
-from calibrant.display.parts import (
-    Document,
-    estimate,
-    number,
-    shortened,
-    table,
-    target_label,
-    yes_or_no,
-)
-
-
-def _interval(ends: list[Any] | None) -> str:
-    """With the digits that its width calls for."""
-    if not ends or None in ends:
-        return ""
-    width, size = ends[1] - ends[0], max(map(abs, ends))
-    digits = 3 + math.floor(math.log10(size)) - math.floor(math.log10(width)) if width > 0 else 5
-    shown = (float(f"{end:.{min(max(digits, 2), 12)}g}") for end in ends)
-    return " to ".join(f"{end:.12g}" for end in shown)
+from calibrant.display.parts import shortened, table
+from calibrant_core.documents import Document
+from calibrant_services.wording import estimate, interval, number, target_label, yes_or_no
 
 
 def estimates(job: Document, heading: str) -> RenderableType:
@@ -36,7 +17,7 @@ def estimates(job: Document, heading: str) -> RenderableType:
         se = found[row[0]]["se"]
         row += [
             "none" if se is None else number(float(f"{se:.3g}")),
-            _interval(found[row[0]]["ci95"]),
+            interval(found[row[0]]["ci95"]),
         ]
     return table(["Parameter", heading, "Std. error", "95% interval"], rows)
 
@@ -70,7 +51,7 @@ def holdouts(result: Document) -> RenderableType | None:
         [
             target_label(row),
             number(row["observed"]),
-            _interval(row["pi95"]),
+            interval(row["pi95"]),
             yes_or_no(row["inside"]),
         ]
         for row in judged
@@ -93,7 +74,7 @@ def predictions(result: Document) -> RenderableType | None:
             (f"{row['scenario']} - baseline", row["difference"]),
         ):
             if part:
-                figures = [number(part["mean"]), _interval(part["ci95"]), _interval(part["pi95"])]
+                figures = [number(part["mean"]), interval(part["ci95"]), interval(part["pi95"])]
                 tables.setdefault(title, []).append(
                     [target_label(row), *figures, _shares(part["variance"])]
                 )

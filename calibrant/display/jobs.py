@@ -5,42 +5,18 @@ from rich.text import Text
 
 from calibrant.display.breakdowns import components, front, indicators
 from calibrant.display.findings import estimates, holdouts, predictions, trust
-from calibrant.display.parts import (
-    Document,
-    duration,
-    number,
-    paragraphs,
-    shortened,
-    table,
-    target_label,
-    warnings,
-)
+from calibrant.display.parts import paragraphs, shortened, table, warnings
 from calibrant.display.sampling import analyses, checks, sampled
+from calibrant_core.documents import Document
 from calibrant_core.errors import counted, listing
+from calibrant_services.wording import STOPS, duration, number, runs_line, target_label
 
 _STYLES = {"succeeded": "green", "failed": "red", "cancelled": "yellow", "running": "cyan"}
-_STOPS = {
-    "converged": "the search converged",
-    "plateau": "the search stopped improving",
-    "max_generations": "the last generation was reached",
-    "max_iterations": "the last iteration was reached",
-    "no_new_points": "there were no new points to try",
-    "budget_runs": "the budget of runs was used",
-    "budget_time": "the time was up",
-    "budget_loss": "the loss reached its goal",
-    "completed": "every draw was simulated",
-    "interrupted": "it was interrupted",
-}
-
-
-def runs_line(runs: Document) -> str:
-    parts = [f"{runs[key]:,} {key}" for key in ("executed", "cached", "failed") if runs[key]]
-    return counted(runs["requested"], "run") + (f" ({', '.join(parts)})" if parts else "")
 
 
 def _heading(job: Document) -> Text:
     status = (job["status"], _STYLES.get(job["status"], ""))
-    why = f": {_STOPS[job['stop_reason']]}" if job["stop_reason"] in _STOPS else ""
+    why = f": {STOPS[job['stop_reason']]}" if job["stop_reason"] in STOPS else ""
     heading = Text.assemble((job["name"], "bold"), " ", status, f"{why}.\n")
     heading.append(f"Job {job['id']}, method {job['method']}, {runs_line(job['runs'])}.")
     if chosen := job.get("details", {}).get("chosen"):

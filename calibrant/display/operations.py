@@ -4,7 +4,8 @@ from rich.console import RenderableType
 from rich.filesize import decimal
 from rich.text import Text
 
-from calibrant.display.parts import Document, paragraphs, table
+from calibrant.display.parts import paragraphs, table
+from calibrant_core.documents import Document
 
 _KINDS = {
     "runs": "Outputs of runs",

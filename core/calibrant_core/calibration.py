@@ -71,11 +71,19 @@ class _Calibration:
         return self._document(outcome, evaluate)
 
     def _evaluate(self) -> Evaluate:
-        board = Leaderboard(self._spec.budget.loss, self._backend.improved)
+        board = Leaderboard(self._spec.budget.loss, self._announce)
         board.history = list(self._restart.history)
         return Evaluate(
             self._problem, self._ledger, board, self._options.replications(self._problem)
         )
+
+    def _announce(self, best: Score, history: History) -> None:
+        def fit() -> list[Document]:
+            return (
+                [] if best.simulated is None else self._problem.objective.fit_table(best.simulated)
+            )
+
+        self._backend.improved(best.summary(), history, fit)
 
     def _runs_to_assess(self, options: Search) -> int:
         """Those that follow the confirmation."""

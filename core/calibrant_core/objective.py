@@ -202,6 +202,14 @@ class Objective:
         """The fitted cells whose residual is a multiple of an `sd` that was given."""
         return np.asarray(self.fitted & ~np.isnan(self.sd) & (self.loss_name == "squared"))
 
+    def cell_losses(self, simulated: Floats) -> Floats:
+        """Each observation's term of the loss, which is their sum, or for `max` the largest."""
+        terms = np.zeros(len(simulated))
+        with np.errstate(all="ignore"):
+            sizes = np.abs(self._errors(simulated))
+            terms[self.fitted] = self._fitted_weights * sizes ** (2 if self.sum_of_squares else 1)
+        return terms
+
     def loss_of(self, simulated: Floats, cells: Mask) -> float:
         """The loss of the fitted ones among `cells`."""
         chosen = cells[self.fitted]

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from typing import Any, Protocol
@@ -120,8 +120,13 @@ class Backend(Protocol):
     def run(self, batch: Batch) -> list[Run]:
         """The runs in request order; only the first ones if the deadline passes."""
 
-    def improved(self, best: Mapping[str, Any], history: Sequence[Mapping[str, Any]]) -> None:
-        """Hears of each new best point."""
+    def improved(
+        self,
+        best: Mapping[str, Any],
+        history: Sequence[Mapping[str, Any]],
+        fit: Callable[[], list[dict[str, Any]]],
+    ) -> None:
+        """`fit` gives the best point's rows, which are costly enough not to make every time."""
 
 
 def seeds(job_seed: int, stream: int | str, count: int, first: int = 0) -> list[int]:

@@ -43,7 +43,7 @@ class Leaderboard:
     def __init__(
         self,
         goal: float | None = None,
-        announce: Callable[[dict[str, Any], History], None] | None = None,
+        announce: Callable[[Score, History], None] | None = None,
     ):
         self.leaders: list[Score] = []
         self.history: History = []
@@ -75,4 +75,4 @@ class Leaderboard:
         if self.best and (not self.history or self.best.loss < self.history[-1]["loss"]):
             self.history.append({"runs": runs, "loss": self.best.loss})
             if self._announce:
-                self._announce(self.best.summary(), self.history)
+                self._announce(self.best, self.history)

@@ -11,6 +11,7 @@ from calibrant_core.errors import ForbiddenError, InputError
 from calibrant_core.secrecy import TOKEN_PREFIX
 from calibrant_services.store import Store
 from calibrant_services.store.jobs import Job
+from calibrant_services.store.tokens import Token, digest_of_secret
 from calibrant_services.views import token_view
 
 Role = Literal["viewer", "submitter", "admin"]
@@ -30,8 +31,11 @@ class Caller:
                 "Ask an admin for another token."
             )
 
+    def may_change(self, job: Job) -> bool:
+        return self.role == "admin" or (self.role == "submitter" and job["owner"] == self.name)
+
     def require_ownership(self, job: Job) -> None:
-        if self.role != "admin" and job["owner"] != self.name:
+        if not self.may_change(job):
             whose = f"{job['owner']}'s" if job["owner"] else "nobody's"
             raise ForbiddenError(
                 f"Job {job['id']} is {whose}, and only its owner or an admin may change it."
@@ -49,7 +53,34 @@ class TokenRefusedError(Exception):
 def caller_of(secret: str, server_token: str, store: Store) -> Caller:
     if hmac.compare_digest(secret.encode(errors="replace"), server_token.encode(errors="replace")):
         return SERVER_ADMIN
-    token = store.tokens.find(secret) if secret.startswith(TOKEN_PREFIX) else None
+    return _named(
+        store.tokens.find(digest_of_secret(secret)) if secret.startswith(TOKEN_PREFIX) else None
+    )
+
+
+def sign_in(secret: str, server_token: str, store: Store) -> str:
+    """A new cookie, which stands for the token without holding it."""
+    caller, cookie = caller_of(secret, server_token, store), secrets.token_urlsafe(32)
+    # The server's own token may be a weak one, so its plain digest is not stored.
+    own = caller is SERVER_ADMIN
+    store.tokens.sign_in(cookie, derived(cookie, server_token) if own else digest_of_secret(secret))
+    return cookie
+
+
+def signed_in_caller(cookie: str, server_token: str, store: Store) -> Caller:
+    if (digest := store.tokens.signed_in_with(cookie)) is None:
+        raise TokenRefusedError("You have been signed out.")
+    own = hmac.compare_digest(digest, derived(cookie, server_token))
+    return SERVER_ADMIN if own else _named(store.tokens.find(digest))
+
+
+def derived(cookie: str, purpose: str) -> str:
+    return hmac.digest(
+        cookie.encode(errors="replace"), purpose.encode(errors="replace"), "sha256"
+    ).hex()
+
+
+def _named(token: Token | None) -> Caller:
     if token is None:
         raise TokenRefusedError("The token is not valid.")
     if token["revoked"]:

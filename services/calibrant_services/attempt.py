@@ -134,7 +134,7 @@ class Attempt:
                 return self._calibrate(problem, journal)
             finally:
                 with suppress(LeaseLostError):
-                    journal.flush()
+                    journal.flush(last=True)
 
     def _execution(self, problem: Problem) -> Execution:
         bundle = self._job["model_bundle"]

@@ -4,9 +4,7 @@ import math
 import secrets
 import statistics
 import threading
-from collections.abc import Mapping, Sequence
 from contextlib import closing
-from typing import Any
 
 import numpy as np
 
@@ -58,7 +56,7 @@ class _Unstored:
                     self.seconds.append(result.seconds)
         return [self._runs[request.identity] for request in batch.requests]
 
-    def improved(self, best: Mapping[str, Any], history: Sequence[Mapping[str, Any]]) -> None:
+    def improved(self, *_: object) -> None:
         pass
 
 

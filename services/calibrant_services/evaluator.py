@@ -10,7 +10,7 @@ from calibrant_core.runs import Batch, FailureKind, Request, Run, read_run
 from calibrant_core.trial import differ
 from calibrant_services.cache_choice import dependency_names
 from calibrant_services.execution import Execution
-from calibrant_services.journal import Journal
+from calibrant_services.journal import Fit, Journal
 from calibrant_services.store import Store
 from calibrant_services.store.caches import Cache
 from calibrant_services.store.runs import StoredRun
@@ -40,8 +40,10 @@ class Evaluator:
         self._prefixes = execution.key_prefixes(cache.id)
         self._output_bytes = _LOOKUP_BYTES // 10
 
-    def improved(self, best: Mapping[str, Any], history: Sequence[Mapping[str, Any]]) -> None:
-        self._journal.improved(best, history)
+    def improved(
+        self, best: Mapping[str, Any], history: Sequence[Mapping[str, Any]], fit: Fit
+    ) -> None:
+        self._journal.improved(best, history, fit)
 
     def run(self, batch: Batch) -> list[Run]:
         self._execution.check_halt()

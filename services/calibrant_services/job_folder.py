@@ -24,19 +24,19 @@ from calibrant_services.model_files import (
 from calibrant_services.settings import load_settings
 from calibrant_services.submission import Submission, errors_in
 
-_JOB_FILES = ("job.yaml", "job.yml", "job.json")
+JOB_FILES = ("job.yaml", "job.yml", "job.json")
 
 
 def open_job(path: Path) -> tuple[Document, Path, str]:
     """The document, folder and file name of a job file, or of a folder that holds job.yaml."""
     path = path.expanduser()
     if path.is_dir():
-        path = next((path / n for n in _JOB_FILES if (path / n).exists()), path / _JOB_FILES[0])
+        path = next((path / n for n in JOB_FILES if (path / n).exists()), path / JOB_FILES[0])
     if not path.exists():
         raise InputError(f"There is no job file {path}. `calibrant init` writes one to start from.")
     document = read_document(_read(path, limits.JOB_BYTES.value + 1), path.name)
     folder = Path(os.path.abspath(path.parent))
-    document.setdefault("name", (folder.name if path.name in _JOB_FILES else path.stem) or "job")
+    document.setdefault("name", (folder.name if path.name in JOB_FILES else path.stem) or "job")
     return document, folder, path.name
 
 

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from dataclasses import asdict
 from typing import Any
 
+from calibrant_core.documents import strict
 from calibrant_core.runs import Failure, Request, Run
 from calibrant_services.store import Store
 from calibrant_services.store.jobs import Job
@@ -22,6 +23,9 @@ _BYTES_WORTH_A_WRITE = 8_000_000
 _PLACED, _CACHED, _FAILED, _FRESH = 1, 2, 4, 8
 _KEY_BYTES = 8
 _WIDTH = _KEY_BYTES + 1
+_FIT_SHARE_OF_TIME = 0.02
+
+Fit = Callable[[], list[dict[str, Any]]]
 
 
 class ReplayDivergedError(Exception):
@@ -44,6 +48,8 @@ class Journal:
         self._entries = Entries()
         self._unsaved_work = 0.0
         self._unsaved_bytes = 0
+        self._unsaved_fit: Fit | None = None
+        self._next_fit = 0.0
         self.state: dict[str, Any] = job["state"]
         self.best: dict[str, Any] | None = job["best"]
         self.history: list[dict[str, Any]] = job["history"]
@@ -161,11 +167,14 @@ class Journal:
             "failure": run.failure and asdict(run.failure),
         }
 
-    def improved(self, best: Mapping[str, Any], history: Sequence[Mapping[str, Any]]) -> None:
+    def improved(
+        self, best: Mapping[str, Any], history: Sequence[Mapping[str, Any]], fit: Fit
+    ) -> None:
         replaying = self.history and history[-1]["runs"] < self.history[-1]["runs"]
         if not replaying:
             self.best, self.history = dict(best), [dict(entry) for entry in history]
             self._entries.job |= {"best": self.best, "history": self.history}
+            self._unsaved_fit = fit
 
     def remember(self, **state: Any) -> None:
         """Keep something that a replay cannot work out again."""
@@ -186,13 +195,21 @@ class Journal:
         ):
             self.flush(note)
 
-    def flush(self, note: str | None = None) -> None:
+    def flush(self, note: str | None = None, last: bool = False) -> None:
         self._entries.job |= self.counters() | {"seconds": self.seconds, "note": note}
+        if self._unsaved_fit and (last or time.monotonic() >= self._next_fit):
+            self._add_fit(self._unsaved_fit)
         self._store.runs.write(self._lease, self._entries)
         if self._receipts:
             self._settle(self._receipts)
         self._entries, self._receipts, self._note = Entries(), [], note
         self._flushed, self._unsaved_work, self._unsaved_bytes = time.monotonic(), 0, 0
+
+    def _add_fit(self, fit: Fit) -> None:
+        """For those who watch. A large one is written seldom, and so may lag behind `best`."""
+        began = time.monotonic()
+        self._entries.job["findings"], self._unsaved_fit = {"fit": strict(fit())}, None
+        self._next_fit = began + (time.monotonic() - began) / _FIT_SHARE_OF_TIME
 
     def truncate(self, length: int) -> None:
         """Forget the runs after the first `length`. Their outputs stay in the cache."""
@@ -207,7 +224,7 @@ class Journal:
         self.flush()
         self._batch, self._digests = 0, {}
         if not keep:
-            self.best, self.history, self.failures = None, [], {}
+            self.best, self.history, self.failures, self._unsaved_fit = None, [], {}, None
         self._cut(keep, digests=True, job={"best": self.best, "history": self.history})
 
     def _cut(self, length: int, digests: bool, job: dict[str, Any]) -> None:

@@ -12,6 +12,7 @@ from calibrant_core.model_spec import REQUIREMENTS
 from calibrant_core.spec import JobSpec
 
 OUT_FILES = ("result.json", "runs.csv", "fit.csv", "predictions.csv", "front.csv", "report.html")
+REPORT_MARK = '<meta name="generator" content="Calibrant">'
 _NOT_CODE = (".md", ".markdown", ".ipynb")
 _LEFTOVERS = (".pyc", "~", "nohup.out", "Thumbs.db", "desktop.ini")
 _ENVIRONMENT_MARKS = ("pyvenv.cfg", "conda-meta")
@@ -101,6 +102,8 @@ def _clutter_and_targets(names: Collection[str], read: Read) -> tuple[set[str], 
     }
     targets: set[str] = set()
     for name in names:
+        if name.endswith(".html") and REPORT_MARK.encode() in read(name)[:300]:
+            clutter.add(name)
         if name in clutter or not name.endswith((".yaml", ".yml", ".json")):
             continue
         folder, data = posixpath.dirname(name), read(name)

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache
+from typing import TYPE_CHECKING
 
 from calibrant_core.archives import digest_of
 from calibrant_core.documents import Document
@@ -16,6 +17,9 @@ from calibrant_services.store.jobs import ACTIVE, Job, channel_name
 from calibrant_services.stored_points import analysis_of
 from calibrant_services.submission import CheckedJob
 from calibrant_workers.pool import Pool
+
+if TYPE_CHECKING:
+    from calibrant_services.report.study import Study
 
 _NO_COORDINATOR = (
     "Waiting for a coordinator. Start one with `calibrant coordinator`, and the server's own "
@@ -84,9 +88,12 @@ class JobService:
             time.sleep(0.2)
         yield status
 
-    def jobs(self, limit: int = 50, offset: int = 0, status: str | None = None) -> Document:
+    def jobs(
+        self, limit: int = 50, offset: int = 0, status: str | None = None, **filters: str | None
+    ) -> Document:
+        """`filters` are `owner`, `method`, `pool` and `search`."""
         self.store.leases.mark_interrupted()
-        jobs, total = self.store.jobs.page(limit, offset, status)
+        jobs, total = self.store.jobs.page(limit, offset, status=status, **filters)
         return {"items": self._statuses(jobs), "total": total, "limit": limit, "offset": offset}
 
     def result(self, job_id: str) -> Document:
@@ -98,6 +105,18 @@ class JobService:
                 f"`calibrant watch {job_id}` waits for it."
             )
         return views.result_view(job)
+
+    def study(self, job_id: str) -> "Study":
+        from calibrant_services.report.study import Study
+
+        return Study(self.store, self.status(job_id))
+
+    def report(self, job_id: str, format: str = "html") -> str:
+        """The report, or in another format the estimates alone."""
+        from calibrant_services.report import exports, rendering  # few commands need their imports
+
+        study = self.study(job_id)
+        return rendering.report_of(study) if format == "html" else exports.exported(study, format)
 
     def runs(self, job_id: str, limit: int = 100, after: int = 0, failed: bool = False) -> Document:
         counters = self.status(job_id)["runs"]

@@ -106,6 +106,7 @@ class CheckedJob:
             "pool": self.spec.pool,
             "priority": self.spec.priority,
             "budget_runs": self.spec.budget.runs,
+            "budget_seconds": self.spec.budget.time,
             "spec": self.document,
             "identity": self.identity,
             "fingerprint": self.fingerprint,

@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from datetime import UTC, datetime
 from typing import Any
@@ -12,6 +13,9 @@ from calibrant_services.store.jobs import Job
 
 Rows = Iterable[list[Any]]
 """A header, and then the rows."""
+_RUNS_FOR_A_PACE = 5
+_FORMULA = re.compile(r"\s*[=+@-]|[\t\r]")
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _OF_A_FAILURE = ("kind", "message", "detail", "exit_code")
 
 
@@ -30,12 +34,32 @@ def _head(job: Job) -> Document:
     return {key: job[key] for key in ("id", "name", "status", "method", "stop_reason", "best")}
 
 
+def _progress(job: Job) -> float | None:
+    """The share of its budget that is used."""
+    used = (
+        (job["executed"] + job["cached"], job["budget_runs"]),
+        (job["seconds"], job["budget_seconds"]),
+    )
+    return max((round(min(spent / budget, 1), 4) for spent, budget in used if budget), default=None)
+
+
+def _seconds_left(job: Job) -> int | None:
+    """Until its budget is used, at its pace so far. It may settle sooner."""
+    if job["status"] != "running" or job["note"]:
+        return None
+    limits = [job["budget_seconds"] - job["seconds"]] if job["budget_seconds"] else []
+    if job["budget_runs"] and job["executed"] >= _RUNS_FOR_A_PACE:
+        runs = job["budget_runs"] - job["executed"] - job["cached"]
+        limits.append(runs * job["seconds"] / job["executed"])
+    return max(round(min(limits)), 0) if limits else None
+
+
 def status_view(job: Job) -> Document:
     return (
         _head(job)
         | {"runs": _counters(job), "seconds": round(job["seconds"], 3)}
         | {key: job[key] for key in ("budget_runs", "pool", "priority", "owner", "note", "error")}
-        | {"remote": job["remote"]}
+        | {"remote": job["remote"], "progress": _progress(job), "seconds_left": _seconds_left(job)}
         | {key: _moment(job[key]) for key in ("created", "started", "finished")}
     )
 
@@ -67,11 +91,18 @@ def run_view(row: Mapping[str, Any]) -> Document:
     }
 
 
+def _cell(value: object) -> object:
+    """A spreadsheet would run text that begins as a formula does. An apostrophe keeps it text."""
+    if isinstance(value, str):
+        return f"'{value}" if _FORMULA.match(value) and not _NUMBER.fullmatch(value) else value
+    return json.dumps(value) if isinstance(value, list | dict | bool) else value
+
+
 def csv_lines(rows: Iterable[Iterable[Any]]) -> Iterator[str]:
     buffer = io.StringIO()
     writer = csv.writer(buffer, lineterminator="\n")
     for row in rows:
-        writer.writerow(json.dumps(c) if isinstance(c, list | dict | bool) else c for c in row)
+        writer.writerow(map(_cell, row))
         if buffer.tell() > 65536:
             yield buffer.getvalue()
             buffer.seek(0)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 from numpy.random import Generator
 
@@ -52,6 +52,9 @@ class Outcome:
 
 class Options(Section):
     """A method's keys in the job file."""
+
+    has_own_loss: ClassVar[bool] = False
+    """It weights the targets in its own way, so a run's listed loss is not what it minimises."""
 
     def runs_alone(self) -> bool:
         """Whether the method does without the trial, and without a best point."""

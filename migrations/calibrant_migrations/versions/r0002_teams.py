@@ -1,4 +1,4 @@
-"""Tokens, owners and priorities, and the coordinators that share the jobs."""
+"""Tokens, sign-ins, owners and priorities, and the coordinators that share the jobs."""
 
 import sqlalchemy as sa
 from alembic import op
@@ -13,6 +13,15 @@ def upgrade() -> None:
         op.add_column("jobs", sa.Column(name, sa.Integer, nullable=False, server_default="0"))
     op.add_column(
         "jobs", sa.Column("remote", sa.Boolean, nullable=False, server_default=sa.false())
+    )
+    op.add_column("jobs", sa.Column("budget_seconds", sa.Double))
+    failed = sa.text("failure IS NOT NULL")
+    op.create_index(
+        "ix_job_runs_failed",
+        "job_runs",
+        ["job_id", "number"],
+        sqlite_where=failed,
+        postgresql_where=failed,
     )
     # Any earlier bundle may be one whose digest a program still submits.
     op.add_column(
@@ -34,4 +43,10 @@ def upgrade() -> None:
         sa.Column("most_jobs", sa.Integer, nullable=False),
         sa.Column("remote", sa.Boolean, nullable=False),
         sa.Column("demands", sa.Text, nullable=False),
+    )
+    op.create_table(
+        "sign_ins",
+        sa.Column("digest", sa.Text, primary_key=True),
+        sa.Column("token", sa.Text, nullable=False),
+        sa.Column("created", sa.Double, nullable=False),
     )

@@ -11,11 +11,21 @@ def example_names() -> list[str]:
     return sorted(path.parent.name for path in _FOLDER.glob("*/job.yaml"))
 
 
-def copy_example(name: str, folder: Path) -> list[str]:
-    """Write the example into `folder`, over nothing that differs. Returns the files' names."""
+def example_files(name: str) -> dict[str, bytes]:
     if name not in example_names():
         raise InputError(f"There is no example `{name}`. {suggestion(name, example_names())}")
-    files = {p.name: p.read_bytes() for p in sorted((_FOLDER / name).iterdir()) if p.is_file()}
+    return {p.name: p.read_bytes() for p in sorted((_FOLDER / name).iterdir()) if p.is_file()}
+
+
+def example_summary(name: str) -> str:
+    """The first sentence of its README."""
+    text = " ".join((_FOLDER / name / "README.md").read_text("utf-8").split("\n\n")[1].split())
+    return text.partition(". ")[0].rstrip(".") + "."
+
+
+def copy_example(name: str, folder: Path) -> list[str]:
+    """Write the example into `folder`, over nothing that differs. Returns the files' names."""
+    files = example_files(name)
     try:
         taken = [
             n for n in files if (folder / n).exists() and (folder / n).read_bytes() != files[n]

@@ -76,14 +76,25 @@ class Jobs:
         with self._database.reading() as connection:
             return _find(connection, sa.select(*(jobs.c if whole else _SUMMARY)), job_id)
 
-    def page(self, limit: int, offset: int = 0, status: str | None = None) -> tuple[list[Job], int]:
-        """The newest first, and how many there are in all."""
-        wanted = jobs.c.status == status if status else sa.true()
+    def page(
+        self, limit: int, offset: int = 0, search: str | None = None, **equal: str | None
+    ) -> tuple[list[Job], int]:
+        """The newest first, and how many there are in all. `search` is in the name or the id."""
+        wanted = sa.and_(
+            sa.true(), *(jobs.c[key] == value for key, value in equal.items() if value)
+        )
+        if search:
+            wanted &= jobs.c.name.icontains(search, autoescape=True) | (jobs.c.id == search)
         query = sa.select(*_SUMMARY).where(wanted).order_by(jobs.c.created.desc(), jobs.c.id)
         with self._database.reading() as connection:
             total = connection.scalar(sa.select(sa.func.count()).select_from(jobs).where(wanted))
             rows = connection.execute(query.limit(limit).offset(offset)).mappings()
             return list(rows), total or 0
+
+    def distinct(self, column: str) -> list[str]:
+        query = sa.select(jobs.c[column]).distinct().where(jobs.c[column].is_not(None))
+        with self._database.reading() as connection:
+            return sorted(connection.scalars(query.limit(500)))
 
     def interrupted(self, identity: str) -> str | None:
         """The id of a job with this spec and these files that its command left unfinished."""

@@ -1,7 +1,7 @@
 """Runs: their outputs, which jobs share, and each job's own record of them."""
 
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -95,6 +95,26 @@ class Runs:
             return list(
                 connection.execute(query.order_by(job_runs.c.number).limit(limit)).mappings()
             )
+
+    def numbered(self, job_id: str, numbers: Collection[int]) -> list[Mapping[Any, Any]]:
+        query = sa.select(job_runs).where(
+            job_runs.c.job_id == job_id, job_runs.c.number.in_(numbers)
+        )
+        with self._database.reading() as connection:
+            return list(connection.execute(query.order_by(job_runs.c.number)).mappings())
+
+    def first_and_last_failed(self, job_id: str, each: int) -> list[Mapping[Any, Any]]:
+        failed = (job_runs.c.job_id == job_id, job_runs.c.failure.is_not(None))
+        found: dict[int, Mapping[Any, Any]] = {}
+        with self._database.reading() as connection:
+            for order in (job_runs.c.number.asc(), job_runs.c.number.desc()):
+                rows = connection.execute(
+                    sa.select(job_runs).where(*failed).order_by(order).limit(each)
+                )
+                found |= {row["number"]: row for row in rows.mappings()}
+                if len(found) < each:
+                    break
+        return [found[number] for number in sorted(found)]
 
     def each(self, job_id: str, columns: Sequence[str] = ()) -> Iterator[Mapping[Any, Any]]:
         after = 0

@@ -9,6 +9,7 @@ from sqlalchemy import (
     Column,
     Dialect,
     Double,
+    Index,
     Integer,
     LargeBinary,
     MetaData,
@@ -16,6 +17,7 @@ from sqlalchemy import (
     Text,
     TypeDecorator,
     false,
+    text,
     true,
 )
 
@@ -34,6 +36,7 @@ class Json(TypeDecorator[Any]):
 
 
 metadata = MetaData()
+_FAILED = text("failure IS NOT NULL")
 
 bundles = Table(
     "bundles",
@@ -79,6 +82,7 @@ jobs = Table(
     Column("findings", Json),
     Column("owner", Text),  # the name of the token that submitted it
     Column("priority", Integer, nullable=False, server_default="0"),
+    Column("budget_seconds", Double),
     Column("remote", Boolean, nullable=False, server_default=false()),  # for a broker's workers
     Column("resumes", Integer, nullable=False, server_default="0"),
 )
@@ -119,6 +123,7 @@ job_runs = Table(
     Column("seconds", Double, nullable=False),
     Column("loss", Double),
     Column("failure", Json),
+    Index("ix_job_runs_failed", "job_id", "number", sqlite_where=_FAILED, postgresql_where=_FAILED),
 )
 
 # What a replay must ask for again.
@@ -138,6 +143,14 @@ tokens = Table(
     Column("role", Text, nullable=False),
     Column("created", Double, nullable=False),
     Column("revoked", Double),
+)
+
+sign_ins = Table(
+    "sign_ins",
+    metadata,
+    Column("digest", Text, primary_key=True),  # of the browser's cookie
+    Column("token", Text, nullable=False),  # the digest of the token that it stands for
+    Column("created", Double, nullable=False),
 )
 
 coordinators = Table(

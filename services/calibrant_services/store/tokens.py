@@ -1,4 +1,4 @@
-"""Named tokens. Only a digest of each is kept."""
+"""Named tokens, and the browsers that have signed in with one. Only a digest of each is kept."""
 
 import hashlib
 from collections.abc import Mapping
@@ -8,13 +8,14 @@ import sqlalchemy as sa
 
 from calibrant_core.errors import ConflictError, NotFoundError
 from calibrant_services.store.database import Database
-from calibrant_services.store.schema import tokens
+from calibrant_services.store.schema import sign_ins, tokens
 
+SIGN_IN_SECONDS = 14 * 86400
 Token = Mapping[Any, Any]
 _SHOWN = [column for column in tokens.c if column.name != "digest"]
 
 
-def _digest(secret: str) -> str:
+def digest_of_secret(secret: str) -> str:
     """A fast hash is enough, since the secrets are long and random."""
     return hashlib.sha256(secret.encode(errors="replace")).hexdigest()
 
@@ -25,7 +26,7 @@ class Tokens:
 
     def add(self, name: str, role: str, secret: str) -> Token:
         """It may take the name, and so the jobs, of one that is revoked."""
-        row = {"digest": _digest(secret), "role": role, "created": self._database.now}
+        row = {"digest": digest_of_secret(secret), "role": role, "created": self._database.now}
         insert = self._database.insert(tokens).values(name=name, **row)
         insert = insert.on_conflict_do_update(
             index_elements=["name"],
@@ -39,8 +40,8 @@ class Tokens:
             raise ConflictError(problem, field="name")
         return added
 
-    def find(self, secret: str) -> Token | None:
-        query = sa.select(*_SHOWN).where(tokens.c.digest == _digest(secret))
+    def find(self, digest: str) -> Token | None:
+        query = sa.select(*_SHOWN).where(tokens.c.digest == digest)
         with self._database.reading() as connection:
             return connection.execute(query).mappings().first()
 
@@ -56,3 +57,24 @@ class Tokens:
         if revoked is None:
             raise NotFoundError(f"There is no token {name!r}. `calibrant token list` lists them.")
         return revoked
+
+    def sign_in(self, cookie: str, token_digest: str) -> None:
+        row = {"digest": digest_of_secret(cookie), "token": token_digest}
+        with self._database.writing() as connection:
+            connection.execute(sa.delete(sign_ins).where(~self._recent()))
+            connection.execute(sa.insert(sign_ins).values(created=self._database.now, **row))
+
+    def signed_in_with(self, cookie: str) -> str | None:
+        query = sa.select(sign_ins.c.token).where(sign_ins.c.digest == digest_of_secret(cookie))
+        with self._database.reading() as connection:
+            token_digest: str | None = connection.scalar(query.where(self._recent()))
+        return token_digest
+
+    def sign_out(self, cookie: str) -> None:
+        with self._database.writing() as connection:
+            connection.execute(
+                sa.delete(sign_ins).where(sign_ins.c.digest == digest_of_secret(cookie))
+            )
+
+    def _recent(self) -> sa.ColumnElement[bool]:
+        return sign_ins.c.created > self._database.now - SIGN_IN_SECONDS

@@ -21,6 +21,7 @@ from .setup import Setup
 _PARAMETERS, _STDOUT = "params.json", "stdout"
 _TEXT_TO_STORED = 8
 """How much larger than its stored form a file of numbers may be."""
+_LEAST_ROOM = 32_000_000
 _OWN_GROUP = sys.platform == "linux"  # elsewhere the supervisor could not find such a group
 
 
@@ -82,14 +83,12 @@ class CommandModel:
         self._environment |= {"CALIBRANT_SEED": str(seed), "PWD": str(folder)}
         if self._setup.foreground:
             print(f"$ {shlex.join(command)}", file=sys.stderr)
+        _require_room(folder)
         with captured.open("wb") as stdout:
             code = self._call(command, folder, stdout if captured in paths else 2)
         if self._setup.foreground and captured in paths:
             sys.stderr.buffer.write(captured.read_bytes())
-        if self._ran_out_of_space(
-            folder
-        ):  # many programs then end well, with their output cut short
-            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        _require_room(folder)
         if code:
             printed = f"{tail(captured, str(folder))}\n{self._printed(folder)}".strip()
             raise ModelError("crashed", f"The model's command {how_it_ended(code)}.", printed, code)
@@ -122,14 +121,6 @@ class CommandModel:
                 os.killpg(process.pid, signal.SIGKILL)
         return code
 
-    def _ran_out_of_space(self, folder: Path) -> bool:
-        if not hasattr(os, "statvfs") or not (disk := os.statvfs(folder)).f_blocks:
-            return False
-        free = disk.f_bavail if os.geteuid() else disk.f_bfree
-        # Another run may have given a little room back since.
-        tight = free < disk.f_blocks / 4
-        return not free or (tight and os.strerror(errno.ENOSPC) in self._printed(folder))
-
     def _printed(self, folder: Path) -> str:
         return tail(self._setup.printed, str(folder))
 
@@ -154,6 +145,16 @@ class CommandModel:
                 "or raise CALIBRANT_MAX_OUTPUT_BYTES.",
             )
         return path.read_bytes()
+
+
+def _require_room(folder: Path) -> None:
+    """On a full disk many programs end well, with their output cut short. One that is nearly full
+    may have been so a moment ago, before another run gave its room back."""
+    if hasattr(os, "statvfs"):
+        disk = os.statvfs(folder)
+        free = disk.f_bavail if os.geteuid() else disk.f_bfree
+        if free < disk.f_blocks / 4 and free * disk.f_frsize < _LEAST_ROOM:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
 
 def _not_started(name: str, path: Path, error: OSError) -> str:

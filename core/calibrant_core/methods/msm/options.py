@@ -1,6 +1,6 @@
 """The options of `msm`, and the jobs that it refuses."""
 
-from typing import Annotated, Literal
+from typing import Annotated, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
@@ -16,6 +16,8 @@ _MOST_MOMENTS = 2000
 
 class Msm(Options):
     """For estimates with standard errors and a test of the model, from statistics of the data."""
+
+    has_own_loss: ClassVar[bool] = True
 
     weights: Literal["optimal", "relative", "identity", "user"] = "optimal"
     covariance_runs: Annotated[Count, Field(le=1_000_000)] | None = None

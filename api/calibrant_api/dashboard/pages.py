@@ -1,0 +1,136 @@
+"""The pages that show jobs and workers."""
+
+from collections import Counter
+from typing import Annotated, get_args
+
+from fastapi import APIRouter, Query, Request, Response
+
+from calibrant_api.access import Service, TheServer, Viewer
+from calibrant_api.dashboard.frame import page
+from calibrant_api.routes import Position, Status, Word
+from calibrant_core.errors import ServiceError
+from calibrant_services.report.comparison import compared
+from calibrant_services.report.exports import FORMATS, estimates_of
+from calibrant_services.report.fit import Paging
+from calibrant_services.report.sections import sections_of
+from calibrant_services.store.jobs import ACTIVE
+
+router = APIRouter()
+_JOBS_A_PAGE, _RUNS_A_PAGE, _PARAMETERS_SHOWN = 25, 100, 40
+
+
+@router.get("/")
+def jobs_page(
+    request: Request,
+    caller: Viewer,
+    service: Service,
+    offset: Position = 0,
+    status: Word = None,
+    owner: Word = None,
+    method: Word = None,
+    search: Word = None,
+) -> Response:
+    filters = {"status": status, "owner": owner, "method": method, "search": search}
+    found = service.jobs(_JOBS_A_PAGE, offset, **filters)
+    choices = {"status": get_args(Status)} | {
+        key: service.store.jobs.distinct(key) for key in ("owner", "method")
+    }
+    return page(request, caller, "jobs.html", found=found, filters=filters, choices=choices)
+
+
+@router.get("/jobs/{id}")
+def job_page(
+    request: Request,
+    caller: Viewer,
+    service: Service,
+    id: str,
+    targets: Annotated[int, Query(ge=1, lt=2**31)] = 1,
+) -> Response:
+    study = service.study(id)
+    return page(
+        request,
+        caller,
+        "job.html",
+        job=study.status,
+        active=study.status["status"] in ACTIVE,
+        may_change=caller.may_change(study.job),
+        formats=FORMATS if estimates_of(study) else {},
+        sections=sections_of(study, Paging(targets)),
+    )
+
+
+@router.get("/jobs/{id}/runs")
+def runs_page(
+    request: Request,
+    caller: Viewer,
+    service: Service,
+    id: str,
+    after: Position = 0,
+    failed: bool = False,
+) -> Response:
+    study, found = service.study(id), service.runs(id, _RUNS_A_PAGE, after, failed)
+    names = study.space.names[:_PARAMETERS_SHOWN]
+    several = bool(study.spec.components)
+    return page(
+        request,
+        caller,
+        "runs.html",
+        job=study.status,
+        found=found,
+        names=names,
+        several=several,
+        failed=failed,
+        after=after,
+    )
+
+
+@router.get("/compare")
+def comparison_page(
+    request: Request,
+    caller: Viewer,
+    service: Service,
+    job: Annotated[list[str] | None, Query()] = None,
+) -> Response:
+    chosen = [each for each in job or [] if each]
+    studies = list(map(service.study, chosen[:2]))
+    sections = compared((studies[0], studies[1])) if len(studies) == 2 else []
+    recent = {
+        each["id"]: each for each in (*service.jobs(100)["items"], *(s.status for s in studies))
+    }
+    return page(
+        request,
+        caller,
+        "compare.html",
+        sections=sections,
+        chosen=chosen,
+        recent=list(recent.values()),
+    )
+
+
+@router.get("/workers")
+def workers_page(request: Request, caller: Viewer, server: TheServer) -> Response:
+    store, trouble = server.service.store, None
+    try:
+        found = server.workers()
+    except ServiceError as error:
+        found, trouble = {"pools": [], "workers": []}, str(error)
+    jobs: Counter[str] = Counter()
+    for row in store.jobs.totals():
+        jobs[row["pool"]] += row["jobs"] * (row["status"] in ACTIVE)
+    served = {pool["name"]: pool for pool in found["pools"]}
+    local = bool(server.pool and not server.pool.remote)
+    if local:  # its slots serve every pool
+        jobs = Counter({"default": jobs.total()})
+    unserved = {name: {"name": name, "workers": 0, "slots": 0, "busy": 0} for name in +jobs}
+    pools = [pool | {"jobs": jobs[name]} for name, pool in sorted((unserved | served).items())]
+    coordinators = len(store.coordinators.live())
+    return page(
+        request,
+        caller,
+        "workers.html",
+        pools=pools,
+        workers=found["workers"],
+        trouble=trouble,
+        coordinators=coordinators,
+        local=local,
+    )

@@ -1,0 +1,92 @@
+"use strict";
+// Buttons and forms that change something. Each request carries the page's CSRF token.
+(() => {
+  const csrf = document.querySelector("meta[name=csrf-token]").content;
+
+  async function request(method, address, body, headers = {}) {
+    const response = await fetch(address, { method, body, headers: { "X-CSRF-Token": csrf, ...headers } }).catch(() => {
+      throw new Error("The server cannot be reached, or a chosen file has changed since it was chosen. Try again.");
+    });
+    const answer = await response.json().catch(() => ({}));
+    if (response.status === 401) throw new Error("You have been signed out. Reload the page to sign in.");
+    if (!response.ok) throw Object.assign(new Error(answer.detail ?? `The server answered ${response.status}.`), { field: answer.field });
+    return answer;
+  }
+
+  async function attempt(element, work) {
+    if (element.ariaBusy === "true") return;
+    const place = element.querySelector(".error");
+    const show = (text) => (place ? (place.textContent = text.replaceAll("`", "")) : Live.tell(text));
+    element.ariaBusy = "true";
+    for (const input of element.querySelectorAll("[aria-invalid]")) input.ariaInvalid = null;
+    show("");
+    try {
+      await work();
+    } catch (error) {
+      show(error.message);
+      const input = element.elements?.namedItem(error.field ?? "");
+      if (input instanceof HTMLInputElement && input.value) {
+        input.ariaInvalid = "true";
+        input.closest("details")?.setAttribute("open", "");
+        input.focus();
+      }
+    } finally {
+      element.ariaBusy = null;
+    }
+  }
+
+  async function send(element, body) {
+    await request(...element.dataset.send.split(" "), body);
+    if (element.dataset.then) location.assign(element.dataset.then);
+    else await Live.refresh();
+  }
+
+  function asJson(form) {
+    const inputs = [...form.querySelectorAll("input")].filter((input) => input.value);
+    return JSON.stringify(Object.fromEntries(inputs.map((input) => [input.name, input.type === "checkbox" ? input.checked : input.valueAsNumber])));
+  }
+
+  function withoutClutter(files) {
+    const paths = files.map((file) => file.webkitRelativePath);
+    const environments = paths.flatMap((path) => path.match(/^(.+\/.+\/)(?:pyvenv\.cfg$|conda-meta\/)/)?.[1] ?? []);
+    const distinct = [...new Set(environments)];
+    return files.filter((file, at) => !/\/(\.|__pycache__\/)/.test(paths[at]) && !distinct.some((each) => paths[at].startsWith(each)));
+  }
+
+  async function submit(form) {
+    const data = new FormData(form);
+    const files = withoutClutter([...(form.elements.folder?.files ?? [])]);
+    data.delete("folder");
+    for (const file of files) data.append("folder", file, file.webkitRelativePath);
+    const sizes = [...files, ...(form.elements.archive?.files ?? [])].map((file) => file.size);
+    const [size, most] = [sizes.reduce((a, b) => a + b, 0), Number(form.dataset.mostBytes)];
+    if (size > most) throw new Error(`This is ${Math.ceil(size / 1e6)} MB, and the server takes ${most / 1e6} MB. Send less, or use calibrant submit.`);
+    const job = await request("POST", "/submit", data);
+    location.assign(`/jobs/${job.id}`);
+  }
+
+  addEventListener("click", (event) => {
+    for (const menu of document.querySelectorAll(".menu[open]")) if (!menu.contains(event.target)) menu.open = false;
+    const button = event.target.closest("button[data-send]");
+    if (button && (!button.dataset.confirm || confirm(button.dataset.confirm))) attempt(button, () => send(button));
+  });
+
+  addEventListener("keydown", (event) => {
+    const menu = event.key === "Escape" && document.querySelector(".menu[open]");
+    if (!menu) return;
+    menu.open = false;
+    menu.firstElementChild.focus();
+  });
+
+  addEventListener("change", ({ target }) => {
+    if (target.type !== "file") return;
+    for (const other of target.form.querySelectorAll("[type=file]")) if (other !== target) other.value = "";
+  });
+
+  addEventListener("submit", (event) => {
+    const form = event.target;
+    if (!("submit" in form.dataset || "send" in form.dataset)) return;
+    event.preventDefault();
+    attempt(form, () => ("submit" in form.dataset ? submit(form) : send(form, asJson(form))));
+  });
+})();

@@ -1,0 +1,94 @@
+"""What a paper's appendix needs, for the job to be repeated: method, settings, seeds, versions."""
+
+import json
+from collections.abc import Iterator
+
+from calibrant_core.documents import Document
+from calibrant_core.errors import counted
+from calibrant_services.report.blocks import Block, Cell, Code, Facts, Folded, Section, first_rows
+from calibrant_services.report.study import Study
+from calibrant_services.wording import duration, number
+
+_LONGEST_JOB_FILE = 60_000
+
+
+def shown(value: object, most: int = 300) -> str:
+    words = (
+        number(value)
+        if isinstance(value, str | int) and not isinstance(value, bool)
+        else json.dumps(value, ensure_ascii=False)
+    )
+    return words if len(words) <= most else words[: most - 1] + "…"
+
+
+def _pairs(values: Document) -> str:
+    return ", ".join(f"{key} = {shown(value)}" for key, value in values.items())
+
+
+def _method(study: Study) -> Iterator[tuple[str, Cell]]:
+    spec, details = study.spec, study.details
+    chosen = (
+        f": it chose {details['chosen']}, because {details['why']}" if "chosen" in details else ""
+    )
+    yield "Method", spec.method.name + chosen
+    options = study.options.model_dump(mode="json", by_alias=True, exclude_none=True)
+    if isinstance(options.get("from"), dict):
+        options["from"] = options["from"]["id"]
+    yield "Its options", _pairs(options)
+    if spec.minimize:
+        yield "Loss", f"the model's own output {spec.minimize}"
+    elif study.best:
+        yield (
+            "Loss",
+            "the method's weighted one" if study.options.has_own_loss else spec.loss or "squared",
+        )
+    yield "Model", spec.model.python or " ".join(spec.model.command or ())
+    if "stochastic" in details:
+        noisy = f"stochastic, with {counted(details['replications'], 'run')} for each point"
+        yield "Randomness", noisy if details["stochastic"] else "none: the model is deterministic"
+    if confirmed := details.get("confirmation"):
+        yield (
+            "Confirmation",
+            f"the loss and the fit are from {counted(confirmed['runs'], 'run')} on fresh seeds",
+        )
+    yield "Seed", f"{spec.seed}, from which every run's seed follows; the list of runs has them"
+    limits = (
+        spec.budget.runs and counted(spec.budget.runs, "run"),
+        spec.budget.time and duration(spec.budget.time),
+    )
+    goal = [] if spec.budget.loss is None else [f"a loss of {number(spec.budget.loss)}"]
+    yield "Budget", ", or ".join([*(str(each) for each in limits if each), *goal]) or "none"
+    yield "Constraints", "; ".join(spec.constraints)
+    yield "Fixed parameters", _pairs(study.space.fixed)
+
+
+def _origin(study: Study) -> Iterator[tuple[str, Cell]]:
+    origin, status = study.result["provenance"], study.status
+    for words, key in (("Versions", "versions"), ("The model's libraries", "model_libraries")):
+        yield words, ", ".join(f"{name} {version}" for name, version in origin.get(key, {}).items())
+    yield "The model's fingerprint", origin["fingerprint"]
+    yield "The data's SHA-256", study.job["data_bundle"] if study.spec.data_files else ""
+    yield "Job", study.id + (f", by {status['owner']}" if status["owner"] else "")
+    for words, key in (("Submitted", "created"), ("Ended", "finished")):
+        yield words, f"{status[key][:19].replace('T', ' ')} UTC" if status[key] else ""
+
+
+def appendix_section(study: Study) -> Section:
+    targets = [
+        [
+            target.file or "in the job file",
+            target.role,
+            _pairs(target.model_dump(exclude_defaults=True, exclude={"file", "role", "values"})),
+        ]
+        for target in study.spec.targets
+    ]
+    job_file = json.dumps(study.job["spec"], indent=1, ensure_ascii=False)
+    cut = "\n… (cut short)" * (len(job_file) > _LONGEST_JOB_FILE)
+    blocks: list[Block] = [
+        Facts([(words, value) for words, value in (*_method(study), *_origin(study)) if value]),
+        *[first_rows(["Targets", "Role", "Settings"], targets, 100, words=3)] * bool(targets),
+        Folded(
+            "The job file, as it was run", [Code(job_file[:_LONGEST_JOB_FILE] + cut)], printed=False
+        ),
+    ]
+    return Section("settings", "Method, settings and versions", blocks)

@@ -1,0 +1,105 @@
+"""A job's estimates as CSV, Markdown and LaTeX. Users' names stay text in each."""
+
+import re
+import unicodedata
+from collections.abc import Callable
+from typing import NamedTuple
+
+from calibrant_core.errors import ConflictError
+from calibrant_services.report.methods import Estimate, Estimates, views_of
+from calibrant_services.report.study import Study
+from calibrant_services.views import csv_lines
+from calibrant_services.wording import estimate, interval, rough
+
+_LATEX = {mark: f"\\{mark}" for mark in "#$%&_{}"} | {mark: f"{{{mark}}}" for mark in "[]-`'!?"}
+_LATEX |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "*": "{*}"}
+_GREEK = re.compile(r"GREEK (SMALL|CAPITAL) LETTER (\w+)")
+_CAPITALS = {"GAMMA", "DELTA", "THETA", "LAMBDA", "XI", "PI", "SIGMA", "PHI", "PSI", "OMEGA"}
+
+
+def estimates_of(study: Study) -> Estimates | None:
+    for view in views_of(study):
+        if view.estimates:
+            return view.estimates(study)
+    if not (study.finished and study.best):
+        return None
+    inferred = study.inference.get("parameters", {})
+    rows = [
+        Estimate(name, value, *(inferred.get(name, {}).get(key) for key in ("se", "ci95")))
+        for name, value in study.best["parameters"].items()
+    ]
+    return Estimates("Parameter", rows)
+
+
+def _as_read(estimates: Estimates) -> list[list[str]]:
+    """Rounded, and without a column that is empty."""
+    body = [[e.name, estimate(e.value), rough(e.se), interval(e.ci95)] for e in estimates.rows]
+    kept = [at for at in range(4) if any(row[at] for row in body)]
+    head = [estimates.subject, "Estimate", "Std. error", "95% interval"]
+    return [[" ".join(row[at].split()) for at in kept] for row in (head, *body)]
+
+
+def as_csv(estimates: Estimates) -> str:
+    head = [estimates.subject.lower(), "estimate", "se", "ci95_low", "ci95_high"]
+    rows = ([e.name, e.value, e.se, *(e.ci95 or (None, None))] for e in estimates.rows)
+    return "".join(csv_lines([head, *rows]))
+
+
+def as_markdown(estimates: Estimates) -> str:
+    def escaped(cell: str) -> str:
+        return re.sub(r"[\\`*_\[\]<>|~&$!#:@]", r"\\\g<0>", cell)
+
+    head, *body = ([escaped(cell) for cell in row] for row in _as_read(estimates))
+    rule = ["---", *["---:"] * (len(head) - 1)]
+    return "".join(f"| {' | '.join(row)} |\n" for row in (head, rule, *body))
+
+
+def _latex_letter(letter: str) -> str:
+    if greek := _GREEK.fullmatch(unicodedata.name(letter, "")):
+        name = greek[2].replace("LAMDA", "LAMBDA")
+        if greek[1] == "SMALL" and name != "OMICRON":
+            return f"$\\{name.lower()}$"
+        if name in _CAPITALS:
+            return f"$\\{name.capitalize()}$"
+    return _LATEX.get(letter, letter if letter.isprintable() else "")
+
+
+def _latex_cell(cell: str) -> str:
+    figure = r"-?\d+(?:\.\d+)?(?:e[+-]\d+)?"
+    if not re.fullmatch(f"{figure}(?: to {figure})?", cell):
+        return "".join(map(_latex_letter, cell))
+    powers = (
+        re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", each) for each in cell.split(" to ")
+    )
+    return " to ".join(f"${each}$" for each in powers)
+
+
+def as_latex(estimates: Estimates) -> str:
+    """A plain tabular, which needs no package."""
+    table = _as_read(estimates)
+    head, *body = (" & ".join(map(_latex_cell, row)) + r" \\" for row in table)
+    begin = rf"\begin{{tabular}}{{l{'r' * (len(table[0]) - 1)}}}"
+    return "\n".join([begin, r"\hline", head, r"\hline", *body, r"\hline", r"\end{tabular}", ""])
+
+
+class Format(NamedTuple):
+    title: str
+    suffix: str
+    media_type: str
+    write: Callable[[Estimates], str]
+
+
+FORMATS = {
+    "csv": Format("CSV", "csv", "text/csv", as_csv),
+    "markdown": Format("Markdown", "md", "text/markdown", as_markdown),
+    "latex": Format("LaTeX", "tex", "application/x-tex", as_latex),
+}
+
+
+def exported(study: Study, format: str) -> str:
+    if (estimates := estimates_of(study)) is None:
+        raise ConflictError(
+            f"Job {study.id} has no final estimates: its status is {study.status['status']}."
+        )
+    return FORMATS[format].write(estimates)

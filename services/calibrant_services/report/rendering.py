@@ -1,0 +1,98 @@
+"""Sections as HTML, and the report: one file that needs nothing else."""
+
+import base64
+import hashlib
+import re
+from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
+
+import jinja2
+from markupsafe import Markup
+
+from calibrant_services import wording
+from calibrant_services.model_files import REPORT_MARK
+from calibrant_services.report.blocks import Code, Folded, Section, section
+from calibrant_services.report.exports import FORMATS, estimates_of
+from calibrant_services.report.fit import Paging
+from calibrant_services.report.sections import sections_of
+from calibrant_services.report.study import Study
+
+STATIC = Path(__file__).parent / "static"
+_CHARTS_IN_A_REPORT = 120
+
+
+def plotly_file() -> Path:
+    """From its wheel, without the import."""
+    package = find_spec("plotly")
+    assert package
+    return Path(str(package.origin)).parent / "package_data" / "plotly.min.js"
+
+
+def _with_code(text: str) -> Markup:
+    """Messages mark commands and keys with backticks."""
+    parts = re.split(r"`([^`\n]+)`", text)
+    return Markup().join(
+        Markup("<code>{}</code>").format(p) if at % 2 else p for at, p in enumerate(parts)
+    )
+
+
+def _printable(value: object) -> object:
+    """A model's output may hold what no encoding can, or what a browser would drop."""
+    if type(value) is str and not value.isprintable():
+        return re.sub(
+            r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff]", "\N{REPLACEMENT CHARACTER}", value
+        )
+    return value
+
+
+def templates(*packages: str) -> jinja2.Environment:
+    loaders = [jinja2.PackageLoader(name) for name in (*packages, "calibrant_services.report")]
+    environment = jinja2.Environment(
+        loader=jinja2.ChoiceLoader(loaders),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        finalize=_printable,
+    )
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    environment.filters |= {
+        "kind": lambda block: type(block).__name__,
+        "with_code": lambda text: _with_code(str(_printable(text))),
+        "number": wording.number,
+        "duration": wording.duration,
+    }
+    return environment
+
+
+@cache
+def _assets() -> tuple[jinja2.Template, dict[str, object]]:
+    scripts = [path.read_text("utf-8") for path in (plotly_file(), STATIC / "charts.js")]
+    digests = (base64.b64encode(hashlib.sha256(s.encode()).digest()).decode() for s in scripts)
+    allowed = " ".join(f"'sha256-{digest}'" for digest in digests)
+    policy = (
+        f"default-src 'none'; script-src {allowed}; style-src 'unsafe-inline'; img-src data: blob:"
+    )
+    return templates().get_template("report.html"), {
+        "mark": Markup(REPORT_MARK),
+        "policy": f"{policy}; base-uri 'none'; form-action 'none'",
+        "scripts": list(map(Markup, scripts)),
+        "style": Markup((STATIC / "style.css").read_text("utf-8")),
+    }
+
+
+def _exports(study: Study) -> list[Section]:
+    estimates = estimates_of(study)
+    copies = (
+        Folded(f.title, [Code(f.write(estimates))], printed=False)
+        for f in FORMATS.values()
+        if estimates
+    )
+    return section("exports", "The estimates, to copy", copies)
+
+
+def report_of(study: Study) -> str:
+    template, assets = _assets()
+    sections = sections_of(study, Paging(size=_CHARTS_IN_A_REPORT, linked=False)) + _exports(study)
+    return template.render(job=study.status, sections=sections, **assets)
