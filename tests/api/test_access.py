@@ -17,7 +17,7 @@ from tests.support.folders import JobFolder
 from tests.support.processes import TOKEN, run, run_json
 from tests.support.rest import JOB, SPEC, api_at, finished
 
-OPEN = re.compile(r"/(|healthz|readyz|openapi\.json|docs|swagger/.*)")
+OPEN = re.compile(r"/(sign-in|static/.*|healthz|readyz|openapi\.json|docs|swagger/.*)")
 FOR_ADMINS = re.compile(r"/api/v1/(tokens|cache).*")
 ENDLESS = JOB | {"files": {"model.py": "import time; time.sleep(600)"}}
 
@@ -54,7 +54,10 @@ def test_every_route_checks_the_token_the_role_and_the_owner(url, api, routes):
         return httpx.request(method, url + filled, headers=headers).status_code
 
     for method, path in sorted(guarded, key=lambda route: route[0] == "DELETE"):
-        changes, admins = method not in ("GET", "HEAD"), bool(FOR_ADMINS.fullmatch(path))
+        changes, admins = (
+            method not in ("GET", "HEAD") and path != "/sign-out",
+            bool(FOR_ADMINS.fullmatch(path)),
+        )
         for token in (None, "wrong", owner["token"][:-1], revoked["token"]):
             assert status(method, path, token) == 401, (method, path)
         forbidden = [admins or changes, admins or (changes and "{id}" in path), admins]

@@ -105,6 +105,7 @@ class Verdict:
     tone: Tone
     headline: str
     findings: Sequence[Finding]
+    detail: str = ""
 
 
 @dataclass(frozen=True)

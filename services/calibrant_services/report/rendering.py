@@ -30,8 +30,9 @@ def plotly_file() -> Path:
 
 
 def _with_code(text: str) -> Markup:
-    """Messages mark commands and keys with backticks."""
+    """Messages mark commands and keys with backticks. A figure stays on the line of its name."""
     parts = re.split(r"`([^`\n]+)`", text)
+    parts[::2] = (re.sub(r" ([=±]) (?=[-\d])", "\xa0\\1\xa0", part) for part in parts[::2])
     return Markup().join(
         Markup("<code>{}</code>").format(p) if at % 2 else p for at, p in enumerate(parts)
     )

@@ -107,6 +107,7 @@ def _parallel(study: Study, dimensions: Sequence[Dimension], points: Sequence[Po
         "showgrid": True,
         "range": [-0.1, len(dimensions) - 0.9],
     }
+    x |= {"tickangle": -50, "ticklabeloverflow": "allow"} if len(dimensions) > 6 else {}
     y = plots.labelled("", [0, 1], ["min", "max"]) | {"range": [-0.03, 1.03]}
     chart = Chart("Parallel coordinates", plots.figure(traces, x, y), "a line for each run", "wide")
     return Charts([chart], [("second line", "The best point"), *legend])

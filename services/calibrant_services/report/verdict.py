@@ -1,15 +1,17 @@
 """Is it done, and is it any good? In plain words, and claiming no more than was tested."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from statistics import median
 
 from calibrant_core.documents import Document
 from calibrant_core.errors import counted, listing
 from calibrant_core.inference.findings import DOUBT, REJECT
-from calibrant_services.report.blocks import Code, Finding, Section, Tone, Verdict
+from calibrant_services.report.blocks import Finding, Section, Tone, Verdict
 from calibrant_services.report.fit import mean_miss
 from calibrant_services.report.methods import views_of
 from calibrant_services.report.panels import Panel, panels
+from calibrant_services.report.parameters import span_of
 from calibrant_services.report.study import Study
 from calibrant_services.wording import STOPS, duration, number, percent
 
@@ -25,13 +27,13 @@ def _misses(study: Study) -> Iterator[Finding]:
     misses = {panel.title: miss for panel in fitted if (miss := mean_miss(panel.rows)) is not None}
     if len(misses) == 1:
         ((name, miss),) = misses.items()
-        yield Finding("neutral", f"The model misses {name} by {percent(miss)} on average.")
+        yield Finding("neutral", f"The model misses `{name}` by {percent(miss)} on average.")
     elif misses:
         worst = max(misses, key=misses.__getitem__)
         yield Finding(
             "neutral",
             f"Of its {len(misses):,} targets, the model misses a typical one by "
-            f"{percent(median(misses.values()))} on average, and the worst, {worst}, by "
+            f"{percent(median(misses.values()))} on average, and the worst, `{worst}`, by "
             f"{percent(misses[worst])}.",
         )
 
@@ -68,7 +70,7 @@ def _tests(study: Study) -> Iterator[Finding]:
             "It misses by more than chance allows, so the model or the stated errors are wrong",
         )
     elif flat := [
-        p.title
+        f"`{p.title}`"
         for p in panels(r for r in study.fit if r["role"] == "fit")
         if _no_better_than_flat(p)
     ]:
@@ -98,6 +100,23 @@ def _intervals(study: Study) -> Iterator[Finding]:
         yield Finding(
             "neutral", "There are no intervals, so other values may fit as well as these."
         )
+    inferred = study.inference.get("parameters", {})
+    loose = (
+        [
+            f"`{each.name}`"
+            for each in study.space.dimensions
+            if span_of(each, study.best["parameters"][each.name], inferred.get(each.name, {})).ends
+            == (0, 1)
+        ]
+        if inferred
+        else []
+    )
+    if loose:
+        yield Finding(
+            "caution",
+            f"The data say little of {listing(loose, 5)}: every value within the bounds is in "
+            "the interval.",
+        )
 
 
 def _loss(study: Study) -> str:
@@ -121,6 +140,7 @@ def _of_a_finished_job(study: Study, warnings: list[Finding]) -> Verdict:
         judged.append(Finding("neutral", _UNTESTED))
     loss = f" The loss is {_loss(study)}." if study.best else ""
     findings = [Finding("neutral", ending + loss), *judged, *_intervals(study), *warnings]
+    findings.sort(key=lambda finding: {"bad": 0, "caution": 1}.get(finding.tone, 2))
     tones = {finding.tone for finding in findings}
     unfinished = any(each.text.startswith("The budget ran out") for each in warnings)
     if unfinished:
@@ -133,9 +153,9 @@ def _of_a_finished_job(study: Study, warnings: list[Finding]) -> Verdict:
         return Verdict("caution", "Done, but read the warnings before you use it.", findings)
     if any(finding.judges_fit and finding.tone == "good" for finding in findings):
         return Verdict("good", "Done, and the fit passes its tests.", findings)
-    if "good" in tones:
+    if "good" in tones and not study.best:
         return Verdict("good", "Done, and no check found fault.", findings)
-    return Verdict("neutral", "Done. Judge the answer from the charts.", findings)
+    return Verdict("neutral", "Done. No check found fault, but judge the fit by eye.", findings)
 
 
 def _of_an_unfinished_job(study: Study, warnings: list[Finding]) -> Verdict:
@@ -175,4 +195,4 @@ def verdict_of(study: Study) -> Verdict:
 
 def verdict_section(study: Study) -> Section:
     detail = (study.status["error"] or {}).get("message", "").partition("\n\n")[2]
-    return Section("verdict", "Verdict", [verdict_of(study), *[Code(detail)] * bool(detail)])
+    return Section("verdict", "Verdict", [replace(verdict_of(study), detail=detail)])
