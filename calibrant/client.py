@@ -12,6 +12,7 @@ import httpx
 
 from calibrant.logins import chosen_login
 from calibrant.result import Result
+from calibrant.samples import weights_in
 from calibrant_core.archives import digest_of, pack
 from calibrant_core.errors import (
     ConflictError,
@@ -26,6 +27,7 @@ from calibrant_core.secrecy import without_password
 
 if TYPE_CHECKING:
     from calibrant.jobs import JobLike
+    from calibrant_core.arrays import Floats
 
 Document = dict[str, Any]
 JobId = str | Mapping[str, Any]
@@ -167,6 +169,15 @@ class Client:
         """Every run as CSV text, in pieces."""
         with self._stream("GET", _path(job, "/runs"), params={"format": "csv"}) as response:
             yield from response.iter_text()
+
+    def weights_csv(self, job: JobId) -> Iterator[str]:
+        """A reweighting's weights.csv, in pieces."""
+        with self._stream("GET", _path(job, "/weights")) as response:
+            yield from response.iter_text()
+
+    def weights(self, job: JobId) -> "Floats":
+        """A reweighting's weights, in the order of the sample's rows."""
+        return weights_in(self.weights_csv(job))
 
     def run(self, run_id: str) -> Document:
         """One run, with its job's `spec` and the digests of its bundles."""

@@ -4,7 +4,14 @@ from typing import Any
 
 from calibrant_core.documents import Document
 from calibrant_core.errors import InputError, suggestion
-from calibrant_services.views import Rows, fit_rows, front_rows, prediction_rows
+from calibrant_services.views import (
+    Rows,
+    estimate_rows,
+    fit_rows,
+    front_rows,
+    prediction_rows,
+    total_rows,
+)
 
 
 def _parameter_rows(result: Document) -> Rows:
@@ -21,7 +28,7 @@ def _history_rows(result: Document) -> Rows:
 
 
 _ALWAYS = {"fit": fit_rows, "parameters": _parameter_rows, "history": _history_rows}
-_OF_A_METHOD = {"predictions": prediction_rows, "front": front_rows}
+_OF_A_METHOD = {"predictions": prediction_rows, "front": front_rows, "totals": total_rows}
 
 
 def frame_of(result: Document, name: str) -> Any:
@@ -30,6 +37,8 @@ def frame_of(result: Document, name: str) -> Any:
     except ImportError:
         raise ImportError("A data frame needs pandas. Install it: pip install pandas") from None
     tables = _ALWAYS | {key: rows for key, rows in _OF_A_METHOD.items() if key in result["details"]}
+    if "estimates" in result:
+        tables["estimates"] = estimate_rows
     if name not in tables:
         raise InputError(f"This result has no table `{name}`. {suggestion(name, tables)}")
     header, *rows = tables[name](result)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from calibrant.functions import pickled
+from calibrant.samples import SAMPLE_FILE, as_csv
 from calibrant_core.documents import plain_document
 from calibrant_core.errors import InputError
 from calibrant_core.model_spec import PICKLED_FUNCTION
@@ -33,6 +34,15 @@ def submission_of(job: JobLike, keys: Mapping[str, Any]) -> Submission:
             if isinstance(component, Mapping):
                 components[name] = dict(component)
                 _pack_function(components[name], f"{at}-{PICKLED_FUNCTION}", functions)
+    if isinstance(sample := given.get("sample"), Mapping) and "data" in sample:
+        functions[SAMPLE_FILE] = as_csv(sample["data"])
+        given["sample"] = {key: v for key, v in sample.items() if key != "data"} | {
+            "file": SAMPLE_FILE
+        }
+    elif hasattr(sample, "columns"):
+        raise InputError(
+            "give a data frame as in `sample={'data': frame, 'weight': 'w'}`.", field="sample"
+        )
     method = given.get("method")
     if isinstance(method, Mapping) and isinstance(result := method.get("from"), Mapping):
         given["method"] = {**method, "from": essentials(dict(result))}  # a whole one may be large

@@ -6,11 +6,13 @@ from typing import Any
 
 from calibrant.jobs import JobLike, submission_of
 from calibrant.result import Result
+from calibrant.samples import weights_in
+from calibrant_core.arrays import Floats
 from calibrant_core.errors import InputError
 from calibrant_services.local import begin, carry_out
 from calibrant_services.service import JobService
 from calibrant_services.settings import load_settings
-from calibrant_services.submission import CheckedJob, local_store
+from calibrant_services.submission import checked, local_store
 
 
 @contextmanager
@@ -37,9 +39,9 @@ def calibrate(
     """
     if workers is not None and (not isinstance(workers, int) or workers < 1):
         raise InputError(f"must be a whole number above 0, and is {workers!r}.", field="workers")
-    checked = CheckedJob(submission_of(job, keys))
+    valid = checked(submission_of(job, keys))
     with local_service() as service:
-        job_id = begin(service, checked)["id"]
+        job_id = begin(service, valid)["id"]
         result = carry_out(service, load_settings(), job_id, workers, progress or (lambda _: None))
     return Result(result).raise_if_failed()
 
@@ -56,3 +58,12 @@ def analyse(
     job_id = job if isinstance(job, str) else job["id"]
     with local_service() as service:
         return service.analyse(job_id, significance=significance, tail_index=tail_index)
+
+
+def weights(job: str | Mapping[str, Any]) -> Floats:
+    """The weights of a `reweight` job on this machine, in the order of the sample's rows.
+
+    `job` is its result, or its id.
+    """
+    with local_service() as service:
+        return weights_in(service.weights_csv(job if isinstance(job, str) else job["id"]))

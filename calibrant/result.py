@@ -40,7 +40,10 @@ class Result(_Fields):
         return as_html(result_display(self))
 
     def to_frame(self, table: str = "fit") -> Any:
-        """A pandas data frame: of `fit`, `parameters`, `history`, `predictions` or `front`."""
+        """A pandas data frame: of `fit`, `parameters`, `history`, or a method's own table.
+
+        Those are `predictions`, `front`, `estimates` and `totals`.
+        """
         from calibrant.frames import frame_of
 
         return frame_of(self, table)

@@ -29,7 +29,7 @@ from calibrant_services.access import Caller
 from calibrant_services.report.exports import FORMATS
 from calibrant_services.service import JobService
 from calibrant_services.store.jobs import ACTIVE
-from calibrant_services.submission import CheckedJob, Submission
+from calibrant_services.submission import Checked, Submission, checked
 
 log = logging.getLogger(__name__)
 router = APIRouter(prefix="/api/v1", dependencies=[Depends(require_token)])
@@ -69,14 +69,12 @@ def submit_job(
             files = {safe_name(name): File(text.encode(errors="replace")) for name, text in texts}
     except InputError as error:
         raise InputError(error.problem, field="bundle" if new.bundle else "files") from None
-    job = CheckedJob(
-        Submission(plain_document(new.spec), files), lambda: nullcontext(service.store)
-    )
+    job = checked(Submission(plain_document(new.spec), files), lambda: nullcontext(service.store))
     return queue(job, caller, service, response, idempotency_key)
 
 
 def queue(
-    job: CheckedJob, caller: Caller, service: JobService, response: Response, key: str | None
+    job: Checked, caller: Caller, service: JobService, response: Response, key: str | None
 ) -> Document:
     status = service.submit(job, idempotency_key=key, owner=caller.name)
     log.info("Job submitted", extra={"job": status["id"], "by": caller.name})
@@ -175,6 +173,12 @@ def job_runs(
     return JSONResponse(service.runs(id, limit, after, failed))
 
 
+@router.get("/jobs/{id}/weights", response_class=StreamingResponse)
+def job_weights(id: str, service: Service) -> StreamingResponse:
+    """A reweighting's weights as CSV, in the order of the sample's rows."""
+    return StreamingResponse(service.weights_csv(id), media_type="text/csv")
+
+
 @router.get("/jobs/{id}/analysis")
 def job_analysis(
     id: str, service: Service, significance: float | None = None, tail_index: str | None = None
@@ -190,7 +194,7 @@ def job_events(
     """Server-sent events: `progress` with the status whenever it changes, and `end` once."""
 
     async def events(status: Document) -> AsyncIterator[str]:
-        sent, quiet, checked = None, 0.0, time.monotonic()
+        sent, quiet, asked = None, 0.0, time.monotonic()
         while status["status"] in ACTIVE:
             if status != sent or quiet > _QUIET_SECONDS:
                 yield f"event: progress\ndata: {json.dumps(status)}\n\n"
@@ -200,9 +204,9 @@ def job_events(
             if request.app.state.closing():
                 return
             try:
-                if time.monotonic() - checked > _TOKEN_SECONDS:  # it may have been revoked
+                if time.monotonic() - asked > _TOKEN_SECONDS:  # it may have been revoked
                     await run_in_threadpool(require_token, request, given, service)
-                    checked = time.monotonic()
+                    asked = time.monotonic()
                 status = await run_in_threadpool(service.status, id)
             except ServiceError:  # the stream outlasts the database's outage
                 await asyncio.sleep(1)

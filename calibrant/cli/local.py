@@ -33,9 +33,9 @@ def check(job: Path, as_json: bool) -> None:
     from calibrant.display import check_display
     from calibrant.jobs import submission_of
     from calibrant_services import checking
-    from calibrant_services.submission import CheckedJob
+    from calibrant_services.submission import checked
 
-    show(checking.check(CheckedJob(submission_of(job, {}))), as_json, check_display)
+    show(checking.check(checked(submission_of(job, {}))), as_json, check_display)
 
 
 @click.command()
@@ -53,12 +53,12 @@ def run(job: Path, as_json: bool, out: Path | None, workers: int | None, seed: i
     from calibrant.jobs import submission_of
     from calibrant.local import local_service
     from calibrant_services.local import begin
-    from calibrant_services.submission import CheckedJob
+    from calibrant_services.submission import checked
 
-    checked = CheckedJob(submission_of(job, {} if seed is None else {"seed": seed}))
+    valid = checked(submission_of(job, {} if seed is None else {"seed": seed}))
     prepare_out(out)
     with local_service() as service:
-        status = begin(service, checked)
+        status = begin(service, valid)
         if status["started"]:
             say(f"Going on with job {status['id']}, from its {status['runs']['requested']:,} runs.")
         run_in_foreground(service, status["id"], as_json, out, workers)

@@ -64,7 +64,11 @@ def submit(job: Path, wait: bool, as_json: bool, out: Path | None, **replaced: A
         status = client.submit(job, **{k: v for k, v in replaced.items() if v is not None})
         with suppress(ServiceError):
             pools = [pool["name"] for pool in client.workers()["pools"]]
-            if status.get("remote") and status["pool"] not in pools:
+            if (
+                status.get("remote")
+                and status["method"] != "reweight"
+                and status["pool"] not in pools
+            ):
                 others = f"Pools that have: {listing(pools)}."
                 say(f"The pool {status['pool']} has no worker yet. {others}")
         _after_queueing(client, status, wait, as_json, out)

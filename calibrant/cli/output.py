@@ -16,7 +16,14 @@ from calibrant.display import rerun_hint, result_display
 from calibrant.result import Result
 from calibrant_core.documents import Document
 from calibrant_core.errors import InputError
-from calibrant_services.views import csv_lines, fit_rows, front_rows, prediction_rows
+from calibrant_services.views import (
+    csv_lines,
+    estimate_rows,
+    fit_rows,
+    front_rows,
+    prediction_rows,
+    total_rows,
+)
 from calibrant_services.wording import number, runs_line
 
 if TYPE_CHECKING:
@@ -46,6 +53,8 @@ def show(document: Document, as_json: bool, display: Callable[[Document], Render
 
 def _progress_line(status: Document) -> str:
     best = f", best loss {number(status['best']['loss'])}" if status["best"] else ""
+    if status["method"] == "reweight":
+        return str(status["note"] or "reweighting")
     return status["note"] or f"{runs_line(status['runs'])}{best}"
 
 
@@ -118,6 +127,10 @@ def conclude(
             texts["predictions.csv"] = csv_lines(prediction_rows(result))
         if "front" in result["details"]:
             texts["front.csv"] = csv_lines(front_rows(result))
+        if "estimates" in result:
+            texts["weights.csv"] = keeper.weights_csv(result["id"])
+            texts["estimates.csv"] = csv_lines(estimate_rows(result))
+            texts["totals-met.csv"] = csv_lines(total_rows(result))
         for name, pieces in texts.items():
             write(out / name, pieces)
         write(out / "report.html", [keeper.report(result["id"])])

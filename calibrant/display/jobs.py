@@ -6,6 +6,7 @@ from rich.text import Text
 from calibrant.display.breakdowns import components, front, indicators
 from calibrant.display.findings import estimates, holdouts, predictions, trust
 from calibrant.display.parts import paragraphs, shortened, table, warnings
+from calibrant.display.reweighting import reweighting
 from calibrant.display.sampling import analyses, checks, sampled
 from calibrant_core.documents import Document
 from calibrant_core.errors import counted, listing
@@ -18,7 +19,8 @@ def _heading(job: Document) -> Text:
     status = (job["status"], _STYLES.get(job["status"], ""))
     why = f": {STOPS[job['stop_reason']]}" if job["stop_reason"] in STOPS else ""
     heading = Text.assemble((job["name"], "bold"), " ", status, f"{why}.\n")
-    heading.append(f"Job {job['id']}, method {job['method']}, {runs_line(job['runs'])}.")
+    runs = "" if job["method"] == "reweight" else f", {runs_line(job['runs'])}"
+    heading.append(f"Job {job['id']}, method {job['method']}{runs}.")
     if chosen := job.get("details", {}).get("chosen"):
         heading.append(f"\nChose {chosen}, because {job['details']['why']}.")
     if job.get("note"):
@@ -55,6 +57,7 @@ def result_display(result: Document) -> RenderableType:
         [
             _heading(result),
             _fit(result),
+            reweighting(result),
             predictions(result),
             holdouts(result),
             indicators(result),
@@ -111,14 +114,17 @@ def _trial_table(title: str, targets: list[Document]) -> RenderableType | None:
 
 
 def check_display(check: Document) -> RenderableType:
+    ready = Text.assemble((check["name"], "bold"), (" is ready to run.", "green"))
+    read = dict.fromkeys(
+        f"Read {each['file']}: {'; '.join(each['how'])}." for each in check["read"]
+    )
+    if "trial" not in check:
+        return paragraphs([ready, Text("\n".join(read)), reweighting(check), warnings(check)])
     trial, cost = check["trial"], check["estimate"]
     tables = [
         _trial_table(title, part["targets"])
         for title, part in [("Target", check), *check["components"].items()]
     ]
-    read = dict.fromkeys(
-        f"Read {each['file']}: {'; '.join(each['how'])}." for each in check["read"]
-    )
     point = listing(f"{name} = {number(value)}" for name, value in trial["parameters"].items())
     summary = (
         f"Model files: {listing(check['files'])}.\n"
@@ -129,7 +135,7 @@ def check_display(check: Document) -> RenderableType:
     )
     return paragraphs(
         [
-            Text.assemble((check["name"], "bold"), (" is ready to run.", "green")),
+            ready,
             Text("\n".join(read)) if read else None,
             *tables,
             Text(summary),

@@ -44,3 +44,5 @@ UNPACKED_BYTES = Limit("CALIBRANT_MAX_UNPACKED_BYTES", 1_000 * MB, "bytes unpack
 BUNDLE_FILES = Limit("CALIBRANT_MAX_BUNDLE_FILES", 50_000, "files")
 OUTPUT_BYTES = Limit("CALIBRANT_MAX_OUTPUT_BYTES", 16 * MB, "bytes a run")
 QUEUED_JOBS = Limit("CALIBRANT_MAX_QUEUED_JOBS", 1_000, "queued or running jobs")
+TOTALS = Limit("CALIBRANT_MAX_TOTALS", 5_000, "totals")
+ESTIMATES = Limit("CALIBRANT_MAX_ESTIMATES", 20_000, "estimates, counting each group's")

@@ -203,6 +203,7 @@ class SampleSpec(Section):
     cluster: str | None = None
     strata: str | None = None
     fpc: str | None = None
+    household: str | None = None
 
 
 class MethodSpec(Section):
@@ -274,7 +275,7 @@ class JobSpec(Section):
         if self.method.name == "predict":
             return self
         if self.estimates or self.by or self.sample:
-            raise ValueError("`estimates`, `by` and `sample` go with `method: predict`.")
+            raise ValueError("`estimates`, `by` and `sample` go with `predict` or `reweight`.")
         if bool(self.targets) == (self.minimize is not None):
             raise ValueError("give either `targets`, or `minimize` with an output's name.")
         if self.minimize is not None and self.loss is not None:

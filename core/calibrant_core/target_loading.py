@@ -72,6 +72,8 @@ def _estimates(spec: JobSpec) -> Summary:
     summary = Summary(ESTIMATES, list(dict.fromkeys(spec.estimates)), by=spec.by)
     if spec.sample:
         design = spec.sample.model_dump(exclude={"table", "weight"}, exclude_none=True)
+        if household := design.pop("household", None):  # its members are drawn together
+            design = {"cluster": household} | design
         summary = replace(
             summary, table=spec.sample.table, weight=spec.sample.weight, design=design
         )

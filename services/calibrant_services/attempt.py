@@ -18,6 +18,8 @@ from calibrant_core.errors import CalibrantError, InputError
 from calibrant_core.methods.predict import Predict
 from calibrant_core.methods.registry import chosen_method
 from calibrant_core.problem import Problem
+from calibrant_core.reweighting.outcome import reweight
+from calibrant_core.reweighting.spec import METHOD
 from calibrant_services.cache_choice import choose_cache
 from calibrant_services.dispatcher import Dispatcher
 from calibrant_services.evaluator import Evaluator, StaleCacheError
@@ -26,9 +28,10 @@ from calibrant_services.fairness import Standing
 from calibrant_services.journal import Journal, ReplayDivergedError
 from calibrant_services.store import Store
 from calibrant_services.store.database import StoreUnavailableError
-from calibrant_services.store.jobs import channel_name
+from calibrant_services.store.jobs import Job, channel_name
 from calibrant_services.store.leases import Lease, LeaseLostError
-from calibrant_services.submission import problem_of
+from calibrant_services.submission import problem_of, survey_of
+from calibrant_services.weights import packed_weights
 from calibrant_workers.messages import Channel
 
 log = logging.getLogger(__name__)
@@ -124,6 +127,8 @@ class Attempt:
         self._job = job = self._store.jobs.get(self._lease.job_id, whole=True)
         if job["lease_epoch"] != self._lease.epoch:  # it may even have been resumed since
             raise LeaseLostError
+        if job["method"] == METHOD:
+            return self._reweight(job)
         self.channel = channel = Channel(channel_name(job), self._lease.epoch)
         self.standing.owner, self.standing.priority = job["owner"], job["priority"]
         problem = problem_of(job["spec"], unpack(self._store.bundles.get(job["data_bundle"])))
@@ -135,6 +140,21 @@ class Attempt:
             finally:
                 with suppress(LeaseLostError):
                     journal.flush(last=True)
+
+    def _reweight(self, job: Job) -> Document:
+        """It runs no code of the user's, and so needs no worker."""
+
+        def checkpoint() -> None:
+            if self.halt.is_set():
+                raise HaltedError
+
+        survey = survey_of(job["spec"], unpack(self._store.bundles.get(job["data_bundle"])))
+        findings, weights = reweight(survey, checkpoint)
+        data = packed_weights(survey, weights)
+        self._store.runs.write_weights(
+            self._lease, data, {"seconds": time.monotonic() - self._began}
+        )
+        return findings | {"provenance": provenance(job["fingerprint"], survey.spec.seed)}
 
     def _execution(self, problem: Problem) -> Execution:
         bundle = self._job["model_bundle"]

@@ -1,5 +1,6 @@
 """`calibrant check`: a trial of the job that stores nothing."""
 
+import copy
 import math
 import secrets
 import statistics
@@ -11,11 +12,12 @@ import numpy as np
 from calibrant_core.archives import digest_of
 from calibrant_core.calibration import typical_runs
 from calibrant_core.documents import Document, strict
-from calibrant_core.errors import ServiceError
+from calibrant_core.errors import ServiceError, counted
 from calibrant_core.evaluation import Evaluate
 from calibrant_core.ledger import Ledger
 from calibrant_core.methods.registry import chosen_method
 from calibrant_core.problem import Problem
+from calibrant_core.reweighting.outcome import reweight
 from calibrant_core.runs import MAIN_MODEL, Batch, Request, Run
 from calibrant_core.scores import Leaderboard
 from calibrant_core.spec import Budget
@@ -24,7 +26,7 @@ from calibrant_services.attempt import provenance
 from calibrant_services.dispatcher import Dispatcher
 from calibrant_services.execution import Execution
 from calibrant_services.fairness import Standing
-from calibrant_services.submission import CheckedJob
+from calibrant_services.submission import Checked, CheckedReweighting
 from calibrant_workers.local_pool import LocalPool, available_cores
 from calibrant_workers.messages import Channel
 
@@ -86,7 +88,30 @@ class _Trial:
         return {"parameters": self._start, "loss": loss, "stochastic": self._problem.stochastic}
 
 
-def check(job: CheckedJob) -> Document:
+def _check_reweighting(job: CheckedReweighting) -> Document:
+    """Solves it, since only that shows whether its totals can be met."""
+    survey = copy.copy(job.survey)
+    survey.estimands = []
+    found, table = reweight(survey).findings, survey.sample.columns.table
+    targets = [
+        {"output": total["of"], "key": total["key"], "value": total["target"]}
+        for total in found["details"]["totals"]
+    ]
+    how = [words for words in table.how if not words.startswith("data on")]
+    about = {"name": job.spec.name, "method": job.spec.method.name, "targets": targets}
+    read = [{"file": table.source, "how": [*how, counted(survey.sample.size, "row")]}]
+    origin = provenance(job.fingerprint, job.spec.seed)
+    return about | {
+        "read": read,
+        "details": found["details"],
+        "warnings": found["warnings"],
+        "provenance": origin,
+    }
+
+
+def check(job: Checked) -> Document:
+    if isinstance(job, CheckedReweighting):
+        return _check_reweighting(job)
     pool, bundle = LocalPool(), digest_of(job.model_bundle)
     dispatcher = Dispatcher(pool, lambda _: job.model_bundle)
     with closing(pool), dispatcher.serving(Channel(), job.spec.pool, Standing()) as traffic:

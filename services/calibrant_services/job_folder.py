@@ -6,9 +6,10 @@ from contextlib import suppress
 from pathlib import Path
 
 from calibrant_core import limits
-from calibrant_core.archives import File
+from calibrant_core.archives import File, Files
 from calibrant_core.documents import Document, parse_json, read_document
 from calibrant_core.errors import InputError, suggestion
+from calibrant_core.reweighting.spec import is_reweighting
 from calibrant_core.schema import validated
 from calibrant_core.spec import JobSpec
 from calibrant_services.earlier_job import essentials
@@ -48,6 +49,9 @@ def gather(
 ) -> Submission:
     """Collect a job's files. Names in `document` are rewritten to those within the bundle."""
     with errors_in(source):
+        if is_reweighting(document):
+            given = {name: File(data) for name, data in (functions or {}).items()}
+            return Submission(document, _data_files(document, folder, folder, given), source)
         if is_prediction(document):
             _read_earlier_result(document["method"], folder)
             if "model" not in document:  # it comes from the earlier job
@@ -75,9 +79,14 @@ def _spec_for_files(document: Document) -> JobSpec:
     return validated(JobSpec, inherited | document)
 
 
-def _data_files(document: Document, folder: Path, root: Path) -> dict[str, File]:
-    files = {}
+def _data_files(
+    document: Document, folder: Path, root: Path, given: Files | None = None
+) -> dict[str, File]:
+    """`given` are those that are on no disk."""
+    files = dict(given or {})
     for at, holder in enumerate(file_holders(document)):
+        if holder["file"] in (given or ()):
+            continue
         path = _existing(folder, holder["file"])
         inside = path.is_relative_to(root)
         name = path.relative_to(root).as_posix() if inside else f"elsewhere/{at}/{path.name}"

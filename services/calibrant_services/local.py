@@ -10,7 +10,7 @@ from calibrant_services.service import JobService
 from calibrant_services.settings import Settings
 from calibrant_services.store.database import StoreUnavailableError
 from calibrant_services.store.jobs import ACTIVE
-from calibrant_services.submission import CheckedJob
+from calibrant_services.submission import Checked
 from calibrant_services.views import status_view
 from calibrant_workers.local_pool import LocalPool
 
@@ -18,7 +18,7 @@ _POLL_SECONDS = 0.2
 _KEPT = "The stored runs are kept: repeat the command to go on."
 
 
-def begin(service: JobService, job: CheckedJob) -> Document:
+def begin(service: JobService, job: Checked) -> Document:
     """Queue the job, or take up the very same one if it was interrupted."""
     service.store.leases.mark_interrupted()
     if earlier := service.store.jobs.interrupted(job.identity):

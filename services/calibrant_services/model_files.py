@@ -9,6 +9,7 @@ from contextlib import suppress
 from calibrant_core.documents import Document, read_document
 from calibrant_core.errors import InputError, suggestion
 from calibrant_core.model_spec import REQUIREMENTS
+from calibrant_core.reweighting.spec import is_reweighting
 from calibrant_core.spec import JobSpec
 
 OUT_FILES = ("result.json", "runs.csv", "fit.csv", "predictions.csv", "front.csv", "report.html")
@@ -128,11 +129,11 @@ def _is_saved_result(data: bytes) -> bool:
 
 
 def _as_job_file(name: str, data: bytes) -> Document | None:
-    if re.search(b"parameters|predict", data.replace(b"\0", b"")):
+    if re.search(b"parameters|predict|reweight", data.replace(b"\0", b"")):
         with suppress(InputError):
             job = read_document(data, name)
             fits = {"model", "parameters"} <= job.keys() and job.keys() & {"targets", "minimize"}
-            if fits or is_prediction(job):
+            if fits or is_prediction(job) or (is_reweighting(job) and "sample" in job):
                 return job
     return None
 
@@ -143,12 +144,18 @@ def is_prediction(document: Document) -> bool:
 
 
 def _target_files(job: Document) -> list[str]:
-    return [holder["file"].replace("\\", "/") for holder in file_holders(job)]
+    holders = [] if is_reweighting(job) else file_holders(job)  # a model may read that sample too
+    return [holder["file"].replace("\\", "/") for holder in holders]
 
 
 def file_holders(job: Document) -> list[Document]:
     """The parts of a job file that name a data file under `file`."""
     parts: list[object] = []
+    if is_reweighting(job):
+        if isinstance(job.get("sample"), str):
+            job["sample"] = {"file": job["sample"]}
+        totals = job.get("totals")
+        parts += [job.get("sample"), *(totals if isinstance(totals, list) else [totals])]
     for owner in (job, *components_of(job).values()):
         targets = owner.get("targets")
         parts += targets if isinstance(targets, list) else [targets]

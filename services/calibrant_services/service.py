@@ -15,7 +15,8 @@ from calibrant_services import access, pruning, views
 from calibrant_services.store import Store
 from calibrant_services.store.jobs import ACTIVE, Job, channel_name
 from calibrant_services.stored_points import analysis_of
-from calibrant_services.submission import CheckedJob
+from calibrant_services.submission import Checked
+from calibrant_services.weights import unpacked_weights
 from calibrant_workers.pool import Pool
 
 if TYPE_CHECKING:
@@ -42,7 +43,7 @@ class JobService:
 
     def submit(
         self,
-        job: CheckedJob,
+        job: Checked,
         attached: bool = False,
         idempotency_key: str | None = None,
         owner: str | None = None,
@@ -130,6 +131,15 @@ class JobService:
     def runs_csv(self, job_id: str) -> Iterator[str]:
         job = self.store.jobs.get(job_id, whole=True)
         return views.runs_csv(job, map(views.run_view, self.store.runs.each(job_id)))
+
+    def weights_csv(self, job_id: str) -> Iterator[str]:
+        status = self.status(job_id)
+        if status["status"] != "succeeded" or (data := self.store.runs.weights(job_id)) is None:
+            raise ConflictError(
+                f"Job {job_id} ({status['method']}, {status['status']}) has no weights. Only a "
+                "`reweight` job that has succeeded does."
+            )
+        return unpacked_weights(data)
 
     def run(self, run_id: str) -> Document:
         """With all that repeating it takes. A job's id stands for its first failed run."""

@@ -12,6 +12,7 @@ from calibrant_core.documents import Document, strict
 from calibrant_core.errors import ConflictError
 from calibrant_core.outputs import Outputs
 from calibrant_core.problem import Problem
+from calibrant_core.reweighting.spec import is_reweighting
 from calibrant_core.runs import MAIN_MODEL, UnusableOutputError
 from calibrant_core.sampling.analysis import AnalysisOptions, Points, analysed
 from calibrant_core.schema import validated
@@ -36,6 +37,8 @@ class _Point:
 
 
 def analysis_of(job: Job, store: Store, options: Document) -> Document:
+    if is_reweighting(job["spec"]):
+        raise ConflictError(f"Job {job['id']} is a reweighting, which has no runs to analyse.")
     problem = problem_of(job["spec"], unpack(store.bundles.get(job["data_bundle"])))
     own = problem.spec.method.model_extra or {}
     inherited = {key: own[key] for key in AnalysisOptions.model_fields if key in own}

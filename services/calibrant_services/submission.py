@@ -11,6 +11,8 @@ from calibrant_core.documents import Document
 from calibrant_core.errors import InputError, suggestion
 from calibrant_core.methods.registry import chosen_method
 from calibrant_core.problem import Problem, load_problem
+from calibrant_core.reweighting.spec import METHOD, ReweightSpec, is_reweighting
+from calibrant_core.reweighting.survey import Survey
 from calibrant_core.schema import validated
 from calibrant_core.spec import JobSpec
 from calibrant_services.earlier_job import completed
@@ -36,16 +38,24 @@ def errors_in(source: str | None) -> Iterator[None]:
         raise
 
 
-def problem_of(document: Document, files: Files) -> Problem:
+def _reader(files: Files, field: str | None) -> Callable[[str], bytes]:
     def read(name: str) -> bytes:
         if name not in files:
             advice = suggestion(name, files) if files else ""
-            raise InputError(f"there is no file {name} among the job's. {advice}", field="targets")
+            raise InputError(f"there is no file {name} among the job's. {advice}", field=field)
         return files[name].data
 
+    return read
+
+
+def survey_of(document: Document, files: Files) -> Survey:
+    return Survey(validated(ReweightSpec, document), _reader(files, None))
+
+
+def problem_of(document: Document, files: Files) -> Problem:
     spec = validated(JobSpec, document)
     _, options = chosen_method(spec)
-    problem = load_problem(spec, read)
+    problem = load_problem(spec, _reader(files, "targets"))
     options.check(problem)
     if spec.replications and spec.budget.runs and spec.replications > spec.budget.runs:
         raise InputError(
@@ -71,6 +81,14 @@ def local_store() -> Store:
     return Store(load_settings().store_url)
 
 
+def _clean_file_names(document: Document, field: str | None) -> None:
+    for holder in file_holders(document):
+        try:
+            holder["file"] = safe_name(holder["file"])
+        except InputError as error:
+            raise InputError(error.problem, field=field) from None
+
+
 class CheckedJob:
     """A valid job, with its files split into the model's and the data's."""
 
@@ -81,11 +99,7 @@ class CheckedJob:
             if is_prediction(self.document):
                 with open_store() as store:
                     self.document, files = completed(self.document, files, store)
-            for holder in file_holders(self.document):
-                try:
-                    holder["file"] = safe_name(holder["file"])
-                except InputError as error:
-                    raise InputError(error.problem, field="targets") from None
+            _clean_file_names(self.document, "targets")
             self.problem = problem_of(self.document, files)
             self.spec = spec = self.problem.spec
             names = model_file_names(spec, files.keys(), lambda name: files[name].data)
@@ -100,16 +114,48 @@ class CheckedJob:
         self.identity = _digest(self.document, self.fingerprint, manifest(data_files))
 
     def row(self) -> dict[str, Any]:
-        return {
-            "name": self.spec.name,
-            "method": self.spec.method.name,
-            "pool": self.spec.pool,
-            "priority": self.spec.priority,
+        return _row(self) | {
             "budget_runs": self.spec.budget.runs,
             "budget_seconds": self.spec.budget.time,
-            "spec": self.document,
-            "identity": self.identity,
-            "fingerprint": self.fingerprint,
-            "model_bundle": digest_of(self.model_bundle),
-            "data_bundle": digest_of(self.data_bundle),
         }
+
+
+class CheckedReweighting:
+    """A valid job that has data and no model."""
+
+    def __init__(self, submission: Submission):
+        self.document, files = submission.document, submission.files
+        with errors_in(submission.source):
+            _clean_file_names(self.document, None)
+            self.survey = survey_of(self.document, files)
+            self.spec = self.survey.spec
+            data_files = {name: files[name] for name in self.spec.data_files}
+            self.model_bundle, self.data_bundle = pack({}), pack(data_files)
+        self.fingerprint = _digest(METHOD, manifest(data_files))
+        self.identity = _digest(self.document, self.fingerprint)
+
+    def row(self) -> dict[str, Any]:
+        return _row(self)
+
+
+Checked = CheckedJob | CheckedReweighting
+
+
+def checked(submission: Submission, open_store: OpenStore = local_store) -> Checked:
+    if is_reweighting(submission.document):
+        return CheckedReweighting(submission)
+    return CheckedJob(submission, open_store)
+
+
+def _row(job: Checked) -> dict[str, Any]:
+    return {
+        "name": job.spec.name,
+        "method": job.spec.method.name,
+        "pool": job.spec.pool,
+        "priority": job.spec.priority,
+        "spec": job.document,
+        "identity": job.identity,
+        "fingerprint": job.fingerprint,
+        "model_bundle": digest_of(job.model_bundle),
+        "data_bundle": digest_of(job.data_bundle),
+    }

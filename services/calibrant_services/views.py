@@ -117,7 +117,7 @@ def _apart(names: Iterable[str], taken: Iterable[str], prefix: str) -> list[str]
 
 
 def runs_csv(job: Job, runs: Iterable[Document]) -> Iterator[str]:
-    names = list(job["spec"]["parameters"])
+    names = list(job["spec"].get("parameters", ()))
     plain = ["seed", "loss", "status", "cached", "seconds"]
     if job["spec"].get("components"):
         plain.insert(0, "model")
@@ -151,6 +151,41 @@ def prediction_rows(result: Document) -> Rows:
         for r in rows
     )
     return [[*ours[:3], *_apart(index, ours, "key"), *ours[3:]], *body]
+
+
+def flat_estimates(result: Document) -> list[Document]:
+    """A reweighting's, each followed by its groups'."""
+    return [
+        {"output": text, "key": {}} | row
+        for text, whole in result["estimates"].items()
+        for row in (whole, *whole.get("groups", ()))
+    ]
+
+
+def estimate_rows(result: Document) -> Rows:
+    rows, ours = (
+        flat_estimates(result),
+        ["estimate", "value", "se", "ci95_low", "ci95_high", "before", "rows"],
+    )
+    index = list(dict.fromkeys(name for row in rows for name in row["key"]))
+    body = (
+        [
+            r["output"],
+            *map(r["key"].get, index),
+            r["value"],
+            r["se"],
+            *(r["ci95"] or (None, None)),
+            r["before"],
+            r["rows"],
+        ]
+        for r in rows
+    )
+    return [[ours[0], *_apart(index, ours, "key"), *ours[1:]], *body]
+
+
+def total_rows(result: Document) -> Rows:
+    header = ["total", "target", "sd", "before", "after", "redundant"]
+    return [header, *([row[key] for key in header] for row in result["details"]["totals"])]
 
 
 def front_rows(result: Document) -> Rows:

@@ -16,6 +16,7 @@ STOPS = {
     "budget_time": "the time was up",
     "budget_loss": "the loss reached its goal",
     "completed": "every draw was simulated",
+    "totals_met": "the totals are met",
     "interrupted": "it was interrupted",
 }
 
@@ -58,6 +59,10 @@ def percent(share: float | None) -> str:
     return "" if share is None else f"{share:.1%}"
 
 
+def signed_percent(share: float) -> str:
+    return f"{share:+.1%}" if abs(share) >= 0.0005 else "0.0%"
+
+
 def yes_or_no(answer: bool | None) -> str:
     return "" if answer is None else "yes" if answer else "NO"
 
@@ -70,3 +75,13 @@ def interval(ends: list[Any] | None) -> str:
     digits = 3 + math.floor(math.log10(size)) - math.floor(math.log10(width)) if width > 0 else 5
     shown = (float(f"{end:.{min(max(digits, 2), 12)}g}") for end in ends)
     return " to ".join(f"{end:.12g}" for end in shown)
+
+
+def weights_line(details: Document) -> str:
+    factors, size = details["factors"], details["effective_size"]
+    return (
+        f"The weights of {counted(details['rows'], 'row')} were multiplied by "
+        f"{rough(factors['min'])} to "
+        f"{rough(factors['max'])}. The effective sample size went from {size['before']:,.0f} to "
+        f"{size['after']:,.0f}."
+    )

@@ -62,7 +62,11 @@ def _setup(model: ModelRef, scratch: Path, folder: Path, foreground: bool) -> Se
         return setup
     import uv
 
-    return setup._replace(uv=uv.find_uv_bin(), environments=str(disk.home() / "environments"))
+    lent = importlib.util.find_spec("calibrant")
+    environments = str(disk.home() / "environments")
+    return setup._replace(
+        uv=uv.find_uv_bin(), environments=environments, calibrant=lent.origin if lent else None
+    )
 
 
 class Runner:

@@ -53,6 +53,7 @@ def job_page(
         "job.html",
         job=study.status,
         active=study.status["status"] in ACTIVE,
+        has_model=study.has_model,
         may_change=caller.may_change(study.job),
         formats=FORMATS if estimates_of(study) else {},
         sections=sections_of(study, Paging(targets)),
@@ -69,8 +70,8 @@ def runs_page(
     failed: bool = False,
 ) -> Response:
     study, found = service.study(id), service.runs(id, _RUNS_A_PAGE, after, failed)
-    names = study.space.names[:_PARAMETERS_SHOWN]
-    several = bool(study.spec.components)
+    names = study.space.names[:_PARAMETERS_SHOWN] if study.has_model else []
+    several = study.has_model and bool(study.spec.components)
     return page(
         request,
         caller,

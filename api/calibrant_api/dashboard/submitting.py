@@ -17,7 +17,7 @@ from calibrant_core import limits
 from calibrant_core.documents import Document
 from calibrant_core.errors import InputError
 from calibrant_services.examples import example_files, example_names, example_summary
-from calibrant_services.submission import CheckedJob
+from calibrant_services.submission import checked
 from calibrant_services.uploads import submission_from, uploaded_files
 
 router = APIRouter()
@@ -90,5 +90,5 @@ def submit_form(
             raise InputError("Choose a folder, or an archive of one.")
         files, folder = uploaded_files(sent, next(iter(archives.values()), None))
     submission = submission_from(files, folder, _words(form, "job_file"), _replaced(form))
-    job = CheckedJob(submission, lambda: nullcontext(service.store))
+    job = checked(submission, lambda: nullcontext(service.store))
     return queue(job, caller, service, response, idempotency_key)

@@ -33,7 +33,8 @@ def chosen(
     """The method that `spec` names, and its options."""
     if spec.name not in methods:
         here = " here" * (len(path) > 1)
-        problem = f"there is no method `{spec.name}`{here}. {suggestion(spec.name, methods)}"
+        names = [*methods, *["reweight"] * (not here)]  # which has a job file of its own
+        problem = f"there is no method `{spec.name}`{here}. {suggestion(spec.name, names)}"
         raise InputError(problem, field=".".join(path))
     method = methods[spec.name]
     return method, validated(method.options, spec.model_extra or {}, *path)

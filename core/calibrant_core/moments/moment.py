@@ -36,22 +36,22 @@ def _functions(weights: Floats, present: Mask, sizes: list[Floats]) -> dict[str,
 class Moment:
     def __init__(self, text: str):
         self.text = text
-        self._expression = Expression(text, _functions(np.ones((1, 1)), np.ones((1, 1), bool), []))
-        self.columns = self._expression.names
+        self.expression = Expression(text, _functions(np.ones((1, 1)), np.ones((1, 1), bool), []))
+        self.columns = self.expression.names
         self.statistics: set[str] = set()
         self.grows_with_rows = False
         """It holds a total or a count that has no weights of its own."""
-        self._check(self._expression.tree, inside=False)
+        self._check(self.expression.tree, inside=False)
         if not self.statistics:
             raise InputError(f"`{text}` takes no statistic of the rows. Write one, as in mean(x).")
 
     def _check(self, node: ast.AST, inside: bool) -> None:
         children: list[ast.AST] = list(ast.iter_child_nodes(node))
         if isinstance(node, ast.Name) and not inside:
-            name = self._expression.name_of(node)
+            name = self.expression.name_of(node)
             raise InputError(f"`{self.text}` has `{name}` outside any statistic. Try mean({name}).")
         if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
-            name, children = self._expression.name_of(node.func), list(node.args)
+            name, children = self.expression.name_of(node.func), list(node.args)
             if name in STATISTICS:
                 inside = True
                 self.statistics.add(name)
@@ -87,7 +87,7 @@ class Moment:
             }
             weights = weights * present
         sizes: list[Floats] = []
-        found = self._expression.evaluate(used, functions=_functions(weights, present, sizes))
+        found = self.expression.evaluate(used, functions=_functions(weights, present, sizes))
         return np.where(present.any(axis=1), found[:, 0], np.nan), np.nan_to_num(np.min(sizes, 0))
 
 

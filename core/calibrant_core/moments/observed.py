@@ -68,7 +68,7 @@ class MicroData:
 def read_micro_data(target: TargetSpec, summary: Summary, table: Table) -> MicroData:
     labels = {key: name for key in ("cluster", "strata") if (name := getattr(target, key))}
     columns = {name: _labels(table, name) for name in (*summary.by, *labels.values())}
-    columns |= {name: _column(table, name) for name in summary.measured}
+    columns |= {name: numbers_or_words(table, name) for name in summary.measured}
     rows = np.array(table.rows_where(target.where), np.intp)
     gaps = [name for name in summary.measured if missing(columns[name][rows]).any()]
     summary = replace(summary, gaps=gaps)
@@ -103,7 +103,7 @@ def _labels(table: Table, name: str) -> Any:
     return np.fromiter(keys, object, len(keys))
 
 
-def _column(table: Table, name: str) -> Any:
+def numbers_or_words(table: Table, name: str) -> Any:
     """Numbers, unless most of the cells are words. Then a stray word is refused, not compared."""
     cells = table.cells(name)
     counts = Counter(cell for cell in cells if isinstance(cell, str))

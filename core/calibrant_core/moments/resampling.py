@@ -1,4 +1,4 @@
-"""Bootstrap factors for a sample's rows, after Rao and Wu."""
+"""A sample's design: the variance of a total, and bootstrap factors after Rao and Wu."""
 
 import math
 from collections.abc import Iterator
@@ -24,29 +24,54 @@ def blocks(rows: int) -> Ints:
     return np.arange(rows) // max(1, math.isqrt(rows))
 
 
+class LonelyStratumError(InputError):
+    row: int
+
+
 class Resampler:
     """Draws n - 1 of each stratum's n clusters, which makes the variance unbiased."""
 
     def __init__(self, rows: int, cluster: Any = None, strata: Any = None, fpc: Any = None):
         stratum = np.zeros(rows, np.intp) if strata is None else numbered(strata)
         within = np.arange(rows) if cluster is None else numbered(cluster)
-        _, first, self._unit = np.unique(
+        _, self._first, self._unit = np.unique(
             stratum * rows + within, return_index=True, return_inverse=True
         )
-        self._sizes = np.bincount(stratum[first])
+        self._stratum = stratum[self._first]
+        self._sizes = np.bincount(self._stratum)
         self.degrees_of_freedom = int((self._sizes - 1).sum())
-        if self._sizes.min() < 2:
-            lonely = np.argmax(stratum == np.argmin(self._sizes))
-            where = "the sample" if strata is None else f"the stratum {strata[lonely]}"
-            raise InputError(
+        sizes = self._sizes[stratum]
+        self.sampled: Floats = (
+            np.zeros(rows) if fpc is None else np.where(fpc <= 1, fpc, sizes / np.maximum(fpc, 1))
+        )
+        """For each row, the share of its stratum's clusters that were drawn."""
+        if (lonely := (sizes < 2) & (self.sampled != 1)).any():
+            row = int(np.argmax(lonely))
+            where = "the sample" if strata is None else f"the stratum {strata[row]}"
+            error = LonelyStratumError(
                 f"{where} has only one {'row' if cluster is None else 'cluster'}, which shows "
                 "nothing of its variance. Join it to another."
             )
-        sizes = self._sizes[stratum]
-        sampled = 0 if fpc is None else np.where(fpc <= 1, fpc, sizes / np.maximum(fpc, 1))
-        if not np.all((sampled >= 0) & (sampled <= 1)):
-            raise InputError("`fpc` must be the population's size, or the share of it sampled.")
-        self._spread = np.sqrt(1 - sampled)
+            error.row = row
+            raise error
+        if (wrong := ~((self.sampled >= 0) & (self.sampled <= 1))).any():
+            raise InputError(
+                "`fpc` must be the population's size, or the share of it sampled. It is "
+                f"{fpc[np.argmax(wrong)]:g} where {sizes[np.argmax(wrong)]:,} were drawn."
+            )
+        self._spread = np.sqrt(1 - self.sampled)
+
+    def degrees_of_freedom_of(self, rows: Ints) -> int:
+        """For a group: the clusters that it is in, less the strata, but for those taken whole."""
+        clusters = np.unique(self._unit[rows])
+        drawn = clusters[self._spread[self._first[clusters]] > 0]
+        return len(drawn) - len(np.unique(self._stratum[drawn]))
+
+    def variance(self, scores: Floats) -> float:
+        """Of the sum of the rows' scores."""
+        totals, sizes = np.bincount(self._unit, scores), self._sizes[self._stratum]
+        strays = totals - np.bincount(self._stratum, totals)[self._stratum] / sizes
+        return float((self._spread[self._first] * strays) ** 2 @ (sizes / np.maximum(sizes - 1, 1)))
 
     def factors(self, count: int, rng: Generator) -> Iterator[Floats]:
         """`count` rows of factors in all, a few at a time."""
@@ -54,6 +79,9 @@ class Resampler:
         for first in range(0, count, at_once):
             some = min(at_once, count - first)
             drawn = np.hstack(
-                [rng.multinomial(n - 1, np.full(n, 1 / n), some) * n / (n - 1) for n in self._sizes]
+                [
+                    rng.multinomial(n - 1, np.full(n, 1 / n), some) * n / max(n - 1, 1)
+                    for n in self._sizes
+                ]
             )
             yield 1 + self._spread * (drawn[:, self._unit] - 1)

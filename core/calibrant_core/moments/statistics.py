@@ -48,9 +48,12 @@ def quantile(w: Floats, x: Floats, share: float) -> Floats:
     """The mean over a stretch as wide as one unit: R's and NumPy's, at equal weights."""
     found = np.full((len(w), 1), np.nan)
     for at, (weights, values) in enumerate(zip(*_sorted(w, x), strict=True)):
-        values, weights = values[weights > 0], weights[weights > 0]
-        if len(values) and np.isfinite(values).all():
+        values, weights = values[weights != 0], weights[weights != 0]
+        if len(values) and np.isfinite(values).all() and weights.sum() > 0:
             edges = np.append(0, np.cumsum(weights))
+            if weights.min() < 0:  # as linear calibration can give
+                edges = np.minimum(np.maximum.accumulate(edges), edges[-1])
+                weights = np.abs(weights)
             whole = not (weights % 1).any() and edges[-1] < 2**53  # as in a frequency table
             width = np.gcd.reduce(weights.astype(np.int64)) if whole else weights.min()
             width = max(width, 1e-9 * edges[-1])

@@ -1,4 +1,4 @@
-"""Tokens, sign-ins, owners and priorities, and the coordinators that share the jobs."""
+"""Tokens, sign-ins, owners, priorities, coordinators, and the weights of a reweighting."""
 
 import sqlalchemy as sa
 from alembic import op
@@ -49,4 +49,9 @@ def upgrade() -> None:
         sa.Column("digest", sa.Text, primary_key=True),
         sa.Column("token", sa.Text, nullable=False),
         sa.Column("created", sa.Double, nullable=False),
+    )
+    op.create_table(
+        "weights",
+        sa.Column("job_id", sa.Text, primary_key=True),
+        sa.Column("data", sa.LargeBinary, nullable=False),
     )

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 
 from calibrant_core.documents import Document
 from calibrant_core.errors import counted
+from calibrant_core.reweighting.spec import ReweightSpec
+from calibrant_core.schema import validated
 from calibrant_services.report.blocks import Block, Cell, Code, Facts, Folded, Section, first_rows
 from calibrant_services.report.study import Study
 from calibrant_services.wording import duration, number
@@ -62,12 +64,23 @@ def _method(study: Study) -> Iterator[tuple[str, Cell]]:
     yield "Fixed parameters", _pairs(study.space.fixed)
 
 
+def _reweighting(study: Study) -> Iterator[tuple[str, Cell]]:
+    spec = validated(ReweightSpec, study.job["spec"])
+    yield "Method", "reweight, by Deville and Särndal's calibration"
+    yield "Its options", _pairs(spec.method.model_dump(exclude_none=True, exclude={"name"}))
+    yield "Sample", _pairs(spec.sample.model_dump(exclude_defaults=True))
+    yield "Seed", f"{spec.seed}, for the replicate weights"
+
+
 def _origin(study: Study) -> Iterator[tuple[str, Cell]]:
     origin, status = study.result["provenance"], study.status
     for words, key in (("Versions", "versions"), ("The model's libraries", "model_libraries")):
         yield words, ", ".join(f"{name} {version}" for name, version in origin.get(key, {}).items())
-    yield "The model's fingerprint", origin["fingerprint"]
-    yield "The data's SHA-256", study.job["data_bundle"] if study.spec.data_files else ""
+    yield "The model's fingerprint", origin["fingerprint"] if study.has_model else ""
+    yield (
+        "The data's SHA-256",
+        study.job["data_bundle"] if not study.has_model or study.spec.data_files else "",
+    )
     yield "Job", study.id + (f", by {status['owner']}" if status["owner"] else "")
     for words, key in (("Submitted", "created"), ("Ended", "finished")):
         yield words, f"{status[key][:19].replace('T', ' ')} UTC" if status[key] else ""
@@ -80,12 +93,13 @@ def appendix_section(study: Study) -> Section:
             target.role,
             _pairs(target.model_dump(exclude_defaults=True, exclude={"file", "role", "values"})),
         ]
-        for target in study.spec.targets
+        for target in (study.spec.targets if study.has_model else ())
     ]
+    facts = (*(_method if study.has_model else _reweighting)(study), *_origin(study))
     job_file = json.dumps(study.job["spec"], indent=1, ensure_ascii=False)
     cut = "\n… (cut short)" * (len(job_file) > _LONGEST_JOB_FILE)
     blocks: list[Block] = [
-        Facts([(words, value) for words, value in (*_method(study), *_origin(study)) if value]),
+        Facts([(words, value) for words, value in facts if value]),
         *[first_rows(["Targets", "Role", "Settings"], targets, 100, words=3)] * bool(targets),
         Folded(
             "The job file, as it was run", [Code(job_file[:_LONGEST_JOB_FILE] + cut)], printed=False

@@ -31,6 +31,7 @@ from calibrant_services.wording import (
     interval,
     number,
     percent,
+    rough,
     runs_line,
     target_label,
 )
@@ -55,7 +56,7 @@ def share_a_loss(pair: Pair) -> bool:
 def _summary(pair: Pair) -> Iterator[Block]:
     def column(study: Study) -> list[Cell]:
         verdict, best = verdict_of(study), study.best or {}
-        error = f" ± {best['loss_se']:.2g}" if best.get("loss_se") is not None else ""
+        error = f" ± {rough(best['loss_se'], 2)}" if best.get("loss_se") is not None else ""
         return [
             Link(f"{study.status['name']} ({study.id})", f"/jobs/{study.id}"),
             Badge(verdict.headline, verdict.tone),
@@ -85,7 +86,10 @@ def _flat(value: object, path: str = "") -> Iterator[tuple[str, str]]:
 
 def _differences(pair: Pair) -> Iterator[Block]:
     def settings(study: Study) -> Document:
-        spec = study.job["spec"] | {"method": study.spec.method.model_dump()}
+        method = study.job["spec"].get("method", "auto")
+        spec = study.job["spec"] | {
+            "method": {"name": method} if isinstance(method, str) else method
+        }
         files = {
             "the model's files": study.job["model_bundle"][:12],
             "the data files": study.job["data_bundle"][:12],

@@ -25,7 +25,14 @@ from calibrant_services.report.blocks import (
 )
 from calibrant_services.report.panels import MOST_VALUES, Layout, Panel, laid_out, panels
 from calibrant_services.report.study import Study
-from calibrant_services.wording import interval, number, percent, rough, target_label
+from calibrant_services.wording import (
+    interval,
+    number,
+    percent,
+    rough,
+    signed_percent,
+    target_label,
+)
 
 Z95 = 1.96
 _MARKS = {
@@ -159,7 +166,9 @@ def values_table(rows: Sequence[Document], most: int) -> Table:
         [
             *(target_label(row), number(row["observed"]), number(row["simulated"])),
             *[rough(row.get("run_sd"))] * noisy,
-            "" if each is None else Bar(max(min(each / largest, 1), -1), f"{each:+.1%}", True),
+            ""
+            if each is None
+            else Bar(max(min(each / largest, 1), -1), signed_percent(each), True),
         ]
         for row, each in zip(shown, misses, strict=True)
     ]
@@ -207,7 +216,7 @@ def _holdouts(study: Study) -> Iterator[Block]:
 
 def _carriers(study: Study) -> Iterator[Block]:
     fitted = [row for row in study.fit if row.get("loss", 0) > 0]
-    if study.options.has_own_loss or len(fitted) < 2:
+    if len(fitted) < 2 or study.options.has_own_loss:
         return
     largest = study.spec.loss == "max"
     whole = (max if largest else sum)(row["loss"] for row in fitted)

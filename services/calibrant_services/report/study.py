@@ -17,6 +17,7 @@ from calibrant_core.errors import InputError
 from calibrant_core.methods.base import Options
 from calibrant_core.methods.registry import chosen_method
 from calibrant_core.objective import Objective
+from calibrant_core.reweighting.spec import is_reweighting
 from calibrant_core.runs import MAIN_MODEL
 from calibrant_core.schema import validated
 from calibrant_core.space import Space
@@ -62,9 +63,20 @@ class Study:
         self.result = views.result_view(job)
         self.details: Document = self.result["details"]
         self.inference: Document = self.result["inference"] or {}
-        self.spec = validated(JobSpec, job["spec"])
-        self.options: Options = chosen_method(self.spec)[1]
-        self.space = Space(self.spec.parameters)
+        self.has_model = not is_reweighting(job["spec"])
+
+    @cached_property
+    def spec(self) -> JobSpec:
+        """This, `options` and `space` are only of a job that has a model."""
+        return validated(JobSpec, self.job["spec"])
+
+    @cached_property
+    def options(self) -> Options:
+        return chosen_method(self.spec)[1]
+
+    @cached_property
+    def space(self) -> Space:
+        return Space(self.spec.parameters)
 
     @property
     def objective(self) -> Objective | None:

@@ -13,7 +13,7 @@ from calibrant_services.report.methods import views_of
 from calibrant_services.report.panels import Panel, panels
 from calibrant_services.report.parameters import span_of
 from calibrant_services.report.study import Study
-from calibrant_services.wording import STOPS, duration, number, percent
+from calibrant_services.wording import STOPS, duration, number, percent, rough
 
 _FEWEST_FOR_A_SHAPE = 5
 _UNTESTED = (
@@ -120,7 +120,7 @@ def _intervals(study: Study) -> Iterator[Finding]:
 
 
 def _loss(study: Study) -> str:
-    error = f" ± {se:.2g}" if (se := study.best["loss_se"]) is not None else ""
+    error = f" ± {rough(se, 2)}" if (se := study.best["loss_se"]) is not None else ""
     return f"{number(study.best['loss'])}{error}"
 
 
@@ -139,7 +139,12 @@ def _of_a_finished_job(study: Study, warnings: list[Finding]) -> Verdict:
     if study.fit and not any(finding.judges_fit for finding in judged):
         judged.append(Finding("neutral", _UNTESTED))
     loss = f" The loss is {_loss(study)}." if study.best else ""
-    findings = [Finding("neutral", ending + loss), *judged, *_intervals(study), *warnings]
+    findings = [
+        *[Finding("neutral", ending + loss)] * study.has_model,
+        *judged,
+        *_intervals(study),
+        *warnings,
+    ]
     findings.sort(key=lambda finding: {"bad": 0, "caution": 1}.get(finding.tone, 2))
     tones = {finding.tone for finding in findings}
     unfinished = any(each.text.startswith("The budget ran out") for each in warnings)
@@ -183,7 +188,7 @@ def _of_an_unfinished_job(study: Study, warnings: list[Finding]) -> Verdict:
             "tested yet."
         )
         findings += [Finding("neutral", so_far), *_misses(study)]
-    elif status["status"] == "running" and not status["note"]:
+    elif status["status"] == "running" and not status["note"] and study.has_model:
         findings.append(Finding("neutral", "The charts appear once the search has a first point."))
     return Verdict(tone, headline, findings + warnings)
 

@@ -11,7 +11,7 @@ from calibrant_core import limits
 from calibrant_core.errors import ConflictError, NotFoundError, QueueFullError
 from calibrant_services.store.bundles import Bundles
 from calibrant_services.store.database import Database
-from calibrant_services.store.schema import batches, job_runs, jobs
+from calibrant_services.store.schema import batches, job_runs, jobs, weights
 
 Job = Mapping[Any, Any]
 ACTIVE = ("queued", "running")
@@ -113,7 +113,7 @@ class Jobs:
 
     def latest_fit(self, name: str) -> str | None:
         """The id of the latest job of this name that succeeded in estimating something."""
-        fits = (jobs.c.name == name, jobs.c.status == "succeeded", jobs.c.method != "predict")
+        fits = (jobs.c.name == name, jobs.c.status == "succeeded", jobs.c.best.is_not(None))
         query = sa.select(jobs.c.id).where(*fits).order_by(jobs.c.finished.desc()).limit(1)
         with self._database.reading() as connection:
             job_id: str | None = connection.scalar(query)
@@ -167,7 +167,7 @@ class Jobs:
             job = _find(connection, sa.select(*_SUMMARY).with_for_update(), job_id)
             if job["status"] in ACTIVE:
                 raise ConflictError(f"Job {job_id} is still {job['status']}. Cancel it first.")
-            for table in (job_runs, batches):
+            for table in (job_runs, batches, weights):
                 connection.execute(sa.delete(table).where(table.c.job_id == job_id))
             connection.execute(sa.delete(jobs).where(jobs.c.id == job_id))
         return job

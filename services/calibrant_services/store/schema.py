@@ -135,6 +135,13 @@ batches = Table(
     Column("digest", LargeBinary, nullable=False),
 )
 
+weights = Table(
+    "weights",
+    metadata,
+    Column("job_id", Text, primary_key=True),
+    Column("data", LargeBinary, nullable=False),  # weights.csv, packed with zlib
+)
+
 tokens = Table(
     "tokens",
     metadata,

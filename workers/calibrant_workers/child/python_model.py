@@ -43,8 +43,24 @@ class PythonModel:
         return stored
 
 
+class _Lender:
+    """Finds our own package, last of all, for an environment that lacks it."""
+
+    def __init__(self, origin: str):
+        self._origin = origin
+
+    def find_spec(self, name: str, *_: object, **__: object) -> Any:
+        return (
+            importlib.util.spec_from_file_location(name, self._origin)
+            if name == "calibrant"
+            else None
+        )
+
+
 def _load(setup: Setup) -> Callable[..., Any]:
     sys.path.insert(0, folder := setup.folder)
+    if setup.calibrant:
+        sys.meta_path.append(_Lender(setup.calibrant))
     file, _, name = setup.entry.rpartition(":")
     if not file:
         if setup.in_own_environment:  # which may lack it, or have one that cannot read ours

@@ -14,6 +14,8 @@ class Setup(NamedTuple):
     """The model prints to the user, and runs in `folder` itself."""
     cloudpickle: str
     """Where to borrow it from, in an environment that lacks it."""
+    calibrant: str | None = None
+    """The same, for `calibrant.align`."""
     uv: str | None = None
     """Set while the model's requirements are still to be installed."""
     environments: str = ""

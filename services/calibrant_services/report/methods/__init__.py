@@ -31,7 +31,7 @@ class View:
     sections: Callable[[Study, Paging], Iterable[Section]]
     findings: Callable[[Study], Iterable[Finding]] = lambda _: ()
     """Its part of the verdict."""
-    estimates: Callable[[Study], Estimates] | None = None
+    estimates: Callable[[Study], Estimates | None] | None = None
     """What is exported, if that is not the parameters."""
     annotate: Callable[[Study], None] = lambda _: None
     """Adds what it knows to the rows of the fit."""

@@ -1,0 +1,1 @@
+"""`reweight`: weights for a sample that meet known totals (Deville and Särndal)."""

@@ -1,0 +1,187 @@
+"""A sample's columns as arrays. A large plain CSV file is read without an object for each cell."""
+
+import io
+import warnings
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from calibrant_core import limits
+from calibrant_core.arrays import Floats, Ints
+from calibrant_core.errors import InputError
+from calibrant_core.keys import KeyPart
+from calibrant_core.moments.observed import numbers_or_words
+from calibrant_core.tables import Table
+from calibrant_core.tables.layout import Layout, Wanted
+from calibrant_core.tables.reading import read_table
+
+_HEAD_LINES = 2000
+_LONGEST_LABEL = 40
+
+
+@dataclass(frozen=True)
+class Labels:
+    """Each row's place among `keys`, where None is a missing one."""
+
+    codes: Ints
+    keys: Sequence[KeyPart | None]
+
+    @classmethod
+    def of(cls, cells: Sequence[KeyPart | None], codes: Ints | None = None) -> "Labels":
+        """With `codes`, the cells are those that the codes stand for."""
+        places: dict[KeyPart | None, int] = {}
+        own = np.fromiter((places.setdefault(c, len(places)) for c in cells), np.intp, len(cells))
+        return cls(own if codes is None else own[codes], list(places))
+
+
+class Columns:
+    def __init__(self, table: Table):
+        self.table = table
+        self.size = len(table)
+
+    def place(self, row: int, name: str) -> str:
+        return self.table.place(row, name)
+
+    def refusal(self, row: int, name: str, problem: str) -> InputError:
+        return InputError(problem, source=self.table.source, field=self.place(row, name))
+
+    def labels(self, name: str) -> Labels:
+        return Labels.of(self.table.cells(name))
+
+    def texts(self, name: str) -> Sequence[Any]:
+        """As they are written, with any leading zeros."""
+        return self.table.columns[self.table.find(name)]
+
+    def numbers(self, name: str) -> Floats:
+        return self.table.numbers(name)
+
+    def values(self, name: str) -> Any:
+        """Numbers, or for a column of words an array of objects."""
+        return numbers_or_words(self.table, name)
+
+
+class _PlainColumns(Columns):
+    """`table` has the file's first rows. The rest are as plain as those, or this is not used."""
+
+    def __init__(self, head: Table, rows: Any, fields: dict[tuple[str, bool], str]):
+        super().__init__(head)
+        self.size = len(rows)
+        self._rows = rows
+        self._fields = fields
+
+    def place(self, row: int, name: str) -> str:
+        return f"line {row + 2}, column `{name}`"
+
+    def labels(self, name: str) -> Labels:
+        cells = self._rows[self._fields[self.table.find(name), False]]
+        short = np.strings.str_len(cells).max() <= 8  # as numbers, they sort much faster
+        sortable = cells.astype("S8").view(np.uint64) if short else cells
+        _, first, codes = np.unique(sortable, return_index=True, return_inverse=True)
+        texts = [cell.decode().strip() for cell in cells[first].tolist()]
+        distinct = replace(
+            self.table, columns={name: texts}, lines=(first + 2).tolist(), headings={}
+        )
+        return Labels.of(distinct.cells(name), codes)
+
+    def texts(self, name: str) -> Sequence[Any]:
+        cells = self._rows[self._fields[self.table.find(name), False]]
+        return [cell.decode().strip() for cell in cells.tolist()]
+
+    def numbers(self, name: str) -> Floats:
+        return np.ascontiguousarray(self._rows[self._fields[self.table.find(name), True]])
+
+    def values(self, name: str) -> Any:
+        if (self.table.find(name), True) in self._fields:
+            return self.numbers(name)
+        labels = self.labels(name)
+        return np.fromiter(labels.keys, object, len(labels.keys))[labels.codes]
+
+
+class SampleReader:
+    """`table` tells the columns' names, before it is known which are needed."""
+
+    def __init__(self, data: bytes, source: str, layout: Layout, names: Sequence[str]):
+        self._data, self._names = data, names
+        lines = data.split(b"\n", _HEAD_LINES)
+        self._is_head = (
+            len(lines) > _HEAD_LINES and lines[0].count(b",") == lines[1].count(b",") > 0
+        )
+        self._is_head &= b"\0" not in lines[0] and not data.startswith((b"[", b"{", b"PK"))
+        if self._is_head:
+            try:
+                self.table = read_table(
+                    b"\n".join(lines[:-1]), source, layout, Wanted(others=names)
+                )
+                return
+            except InputError:
+                self._is_head = False
+        self.table = read_table(data, source, layout, Wanted(others=names))
+
+    def columns(
+        self, labels: Collection[str], numbers: Collection[str], either: Collection[str]
+    ) -> Columns:
+        """The names say how each column will be asked for."""
+        head = self.table
+        if not self._is_head:
+            return Columns(head)
+        kinds = {(head.find(name), False) for name in labels} | {
+            (head.find(n), True) for n in numbers
+        }
+        kinds |= {
+            (head.find(name), numbers_or_words(head, name).dtype != object) for name in either
+        }
+        if plain := _plain_columns(self._data, head, kinds):
+            return plain
+        return Columns(read_table(self._data, head.source, head.layout, Wanted(others=self._names)))
+
+
+def _plain_columns(data: bytes, head: Table, kinds: set[tuple[str, bool]]) -> Columns | None:
+    """None for whatever the general reader might read in another way, or would refuse."""
+    rows, commas = data.count(b"\n") - data.endswith(b"\n"), data.partition(b"\n")[0].count(b",")
+    names = [""] * (commas + 1 - len(head.columns)) + list(head.columns)  # row numbers have none
+    whole = (head.lines[0], head.lines[-1], len(head)) == (2, _HEAD_LINES, _HEAD_LINES - 1)
+    laid_out = head.layout.model_fields_set & Layout.model_fields.keys()
+    if (
+        laid_out
+        or not whole
+        or head.decimal != "."
+        or head.repeated
+        or not any(k[1] for k in kinds)
+    ):
+        return None
+    if len(head.columns) < commas or (
+        len(head.columns) == commas and not data.startswith((b",", b'"",'))
+    ):
+        return None
+    if data.count(b",") != (rows + 1) * commas or b"\n#" in data or b"\0" in data:
+        return None
+    limits.TABLE_ROWS.check(rows, head.source)
+    fields = {kind: f"f{at}" for at, kind in enumerate(sorted(kinds))}
+    form = [
+        (field, float if numeric else f"S{_LONGEST_LABEL}")
+        for (_, numeric), field in fields.items()
+    ]
+    try:
+        data.decode()
+        with warnings.catch_warnings(action="error"):
+            found = np.loadtxt(
+                io.BytesIO(data),
+                [*form, ("last", "S1")],  # so that no row may be short, and hence none long
+                comments=None,
+                delimiter=",",
+                skiprows=1,
+                usecols=[*(names.index(name) for name, _ in fields), commas],
+                encoding="latin-1",
+                quotechar='"',
+            )
+    except (ValueError, Warning):
+        return None
+    for (_, numeric), field in fields.items():
+        cells = found[field]
+        if not (
+            np.isfinite(cells) if numeric else np.strings.str_len(cells) < _LONGEST_LABEL
+        ).all():
+            return None
+    return _PlainColumns(head, found, fields) if len(found) == rows else None

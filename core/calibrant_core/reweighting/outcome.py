@@ -1,0 +1,171 @@
+"""What a reweighting's result says: its estimates, each total, and how the weights have changed."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from calibrant_core.arrays import Floats
+from calibrant_core.documents import Document, strict
+from calibrant_core.errors import counted, listing
+from calibrant_core.inference.linear import t_quantile
+from calibrant_core.keys import describe
+from calibrant_core.reweighting.distances import distance_of
+from calibrant_core.reweighting.estimation import Estimator
+from calibrant_core.reweighting.linearisation import is_smooth
+from calibrant_core.reweighting.survey import Survey
+from calibrant_core.reweighting.weighting import Weighting, weighting_of
+
+_BINS = 40
+_FAR_IN_SD = 3
+_WIDE_FACTORS, _LOST_SHARE = 100, 0.5
+
+
+class Reweighted(NamedTuple):
+    findings: Document
+    weights: Floats
+    """Of the sample's rows."""
+
+
+def _effective_size(weights: Floats) -> float:
+    """Kish's."""
+    return float(weights.sum() ** 2 / (weights @ weights))
+
+
+def _spread(values: Floats) -> Document:
+    return {"min": values.min(), "median": np.median(values), "max": values.max()}
+
+
+def _histogram(**sets: Floats) -> Document:
+    low, high = min(each.min() for each in sets.values()), max(each.max() for each in sets.values())
+    room = 0 if high - low > 1e-9 * abs(high) else 0.05 * abs(high)
+    edges = np.linspace(low - room, high + room, _BINS + 1)
+    return {"edges": edges} | {name: np.histogram(each, edges)[0] for name, each in sets.items()}
+
+
+def _totals(survey: Survey, weighting: Weighting) -> Iterator[Document]:
+    system, solved = survey.system, set(weighting.solved.tolist())
+    before, after = system.totals(system.start), system.totals(weighting.weights)
+    cells = ((margin, key) for margin in system.margins for key in margin.totals)
+    for at, (margin, key) in enumerate(cells):
+        yield {
+            "total": system.labels[at],
+            "of": margin.measure,
+            "key": dict(zip(margin.by, key, strict=True)),
+            "target": system.targets[at],
+            "sd": system.sd[at] or None,
+            "before": before[at],
+            "after": after[at],
+            "redundant": at not in solved,
+        }
+
+
+def _estimates(
+    survey: Survey, weighting: Weighting, checkpoint: Callable[[], None]
+) -> tuple[Document, list[str]]:
+    spec, sample, estimands = survey.spec, survey.sample, survey.estimands
+    system = survey.system.only(weighting.solved) if len(weighting.solved) else None
+    rng = np.random.default_rng(spec.seed)
+    values, errors = Estimator(sample, weighting.weights, system).estimate(
+        estimands, spec.method.replicates, rng, checkpoint
+    )
+    found: Document = {}
+    lacking = []
+    for estimand, value, se in zip(estimands, values, errors, strict=True):
+        text, key = estimand.moment.text, estimand.key
+        units = sample.unit[estimand.rows]
+        dof = sample.design.degrees_of_freedom_of(units)
+        if not dof and (sample.design.sampled[units] < 1).any():  # one cluster shows no variance
+            se = np.nan
+        reach = t_quantile(max(dof, 1)) * se
+        row: dict[str, Any] = {
+            "value": value,
+            "se": se,
+            "ci95": [value - reach, value + reach] if np.isfinite(reach) else None,
+        }
+        row |= {
+            "before": estimand.under(sample.given[None])[0],
+            "rows": len(estimand.rows),
+            "dof": dof,
+        }
+        if key is None:
+            found[text] = row | {
+                "se_from": "linearisation" if is_smooth(estimand.moment) else "replicates"
+            }
+        else:
+            found[text].setdefault("groups", []).append(
+                {"key": dict(zip(spec.by, key, strict=True))} | row
+            )
+        if not np.isfinite(reach):
+            lacking.append(text + (f" at {describe(spec.by, key)}" if key else ""))
+    said = (
+        f"There is no standard error for {listing(lacking, 4)}: too few clusters or rows lie "
+        "behind it."
+    )
+    return found, [said] * bool(lacking)
+
+
+def _cautions(details: Document, factors: Floats) -> Iterator[str]:
+    if negative := details["negative_weights"]:
+        yield (
+            f"{counted(negative, 'weight')} of {details['rows']:,} came out negative, the least "
+            f"{details['weights']['after']['min']:.4g}. Most programs cannot use those. `distance: "
+            "raking` gives none, nor do `logit` and `truncated` with a lower bound of 0 or more."
+        )
+    elif (positive := factors[factors > 0]).max() > _WIDE_FACTORS * positive.min():
+        yield (
+            f"The factors range from {positive.min():.3g} to {positive.max():.3g}. Join small "
+            "categories, or limit them with `distance: logit`."
+        )
+    if zero := int((factors == 0).sum()):
+        yield f"The weight of {counted(zero, 'row')} is now 0, so they count in no estimate."
+    size = details["effective_size"]
+    if not negative and size["after"] < _LOST_SHARE * size["before"]:
+        yield (
+            f"The effective sample size fell from {size['before']:,.0f} to {size['after']:,.0f}, "
+            "so the sample is far from the totals."
+        )
+    far = [
+        t
+        for t in details["totals"]
+        if t["sd"] and abs(t["after"] - t["target"]) > _FAR_IN_SD * t["sd"]
+    ]
+    if far:
+        yield (
+            f"The weights miss {listing((t['total'] for t in far), 4)} by more than {_FAR_IN_SD} "
+            "sd: the sample or the other totals disagree with it."
+        )
+
+
+def reweight(survey: Survey, checkpoint: Callable[[], None] = lambda: None) -> Reweighted:
+    """`checkpoint` is called often, and may raise to end it."""
+    method, sample = survey.spec.method, survey.sample
+    weighting = weighting_of(survey.system, distance_of(method.distance, method.bounds), checkpoint)
+    before, after = sample.given, sample.per_row(weighting.weights)
+    factors = (weighting.weights / sample.weights)[sample.unit]
+    details: Document = {
+        "distance": method.distance,
+        "bounds": method.bounds,
+        "iterations": weighting.steps,
+        "rows": sample.size,
+        "households": len(sample.members) if sample.spec.household else None,
+        "totals": list(_totals(survey, weighting)),
+        "factors": _spread(factors) | {"histogram": _histogram(rows=factors)},
+        "weights": {
+            "before": _spread(before),
+            "after": _spread(after),
+            "histogram": _histogram(before=before, after=after),
+        },
+        "effective_size": {"before": _effective_size(before), "after": _effective_size(after)},
+        "negative_weights": int((after < 0).sum()),
+    }
+    estimates, lacking = _estimates(survey, weighting, checkpoint) if survey.estimands else ({}, [])
+    findings: Document = {
+        "stop_reason": "totals_met" if details["totals"] else "completed",
+        "best": None,
+        "history": [],
+    }
+    warnings = [*sample.notes, *_cautions(details, factors), *lacking]
+    return Reweighted(
+        strict(findings | {"estimates": estimates, "details": details, "warnings": warnings}), after
+    )
