@@ -13,6 +13,7 @@ from calibrant_core.calibration import calibrate
 from calibrant_core.documents import Document, plain_document
 from calibrant_core.moments.reduction import reduced
 from calibrant_core.problem import Problem
+from calibrant_core.reweighting.outcome import Reweighted, reweight
 from calibrant_core.runs import (
     MAIN_MODEL,
     Batch,
@@ -23,7 +24,7 @@ from calibrant_core.runs import (
     UnusableOutputError,
     read_run,
 )
-from calibrant_services.submission import problem_of
+from calibrant_services.submission import problem_of, survey_of
 from calibrant_workers.child.encoding import encode
 
 Model = Callable[[dict[str, Any], int], Any]
@@ -97,3 +98,7 @@ def solve(
 def in_parallel(function: Callable[[A], B], items: Iterable[A], chunk: int = 1) -> Iterator[B]:
     with ProcessPoolExecutor(initializer=threadpool_limits, initargs=(1,)) as pool:
         yield from pool.map(function, items, chunksize=chunk)
+
+
+def reweighted(job: Document, files: Mapping[str, bytes]) -> Reweighted:
+    return reweight(survey_of(plain_document(job), {n: File(data) for n, data in files.items()}))

@@ -56,7 +56,7 @@ def run(job: Path, as_json: bool, out: Path | None, workers: int | None, seed: i
     from calibrant_services.submission import checked
 
     valid = checked(submission_of(job, {} if seed is None else {"seed": seed}))
-    prepare_out(out)
+    prepare_out(out, job)
     with local_service() as service:
         status = begin(service, valid)
         if status["started"]:

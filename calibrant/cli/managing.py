@@ -59,16 +59,13 @@ def submit(job: Path, wait: bool, as_json: bool, out: Path | None, **replaced: A
     from calibrant.cli.output import prepare_out, say
     from calibrant.client import Client
 
-    prepare_out(out)
+    prepare_out(out, job)
     with Client() as client:
         status = client.submit(job, **{k: v for k, v in replaced.items() if v is not None})
         with suppress(ServiceError):
             pools = [pool["name"] for pool in client.workers()["pools"]]
-            if (
-                status.get("remote")
-                and status["method"] != "reweight"
-                and status["pool"] not in pools
-            ):
+            needs_a_worker = status.get("remote") and status["method"] != "reweight"
+            if needs_a_worker and status["pool"] not in pools:
                 others = f"Pools that have: {listing(pools)}."
                 say(f"The pool {status['pool']} has no worker yet. {others}")
         _after_queueing(client, status, wait, as_json, out)

@@ -1,6 +1,7 @@
 """What the commands print and write. Results go to standard output, and progress to error."""
 
 import json
+import os
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -103,8 +104,24 @@ def write(path: Path, pieces: Iterable[str]) -> None:
         file.writelines(pieces)
 
 
-def prepare_out(folder: Path | None) -> None:
+def _refuse_to_write_over_data(folder: Path, job: Path) -> None:
+    from calibrant_core.reweighting.spec import is_reweighting
+    from calibrant_services.job_folder import data_paths, open_job
+    from calibrant_services.model_files import OUT_FILES, REWEIGHTING_FILES
+
+    names = OUT_FILES + REWEIGHTING_FILES * is_reweighting(open_job(job)[0])
+    for path in (folder / name for name in names):
+        if os.path.exists(path) and any(map(path.samefile, data_paths(job))):
+            problem = (
+                f"the job reads {path}, which its result would replace. Choose another folder."
+            )
+            raise InputError(problem, field="--out")
+
+
+def prepare_out(folder: Path | None, job: Path | None = None) -> None:
     """Find out before the job, not after it, that its result cannot be written."""
+    if folder and job:
+        _refuse_to_write_over_data(folder, job)
     if folder:
         with _writing_to(folder):
             (probe := folder / ".calibrant-write-test").touch()

@@ -41,6 +41,13 @@ def open_job(path: Path) -> tuple[Document, Path, str]:
     return document, folder, path.name
 
 
+def data_paths(job: Path) -> list[Path]:
+    """The files that the job file names as its targets, sample or totals."""
+    document, folder, source = open_job(job)
+    with errors_in(source):
+        return [_existing(folder, holder["file"]) for holder in file_holders(document)]
+
+
 def gather(
     document: Document,
     folder: Path,

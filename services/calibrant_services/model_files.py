@@ -13,6 +13,8 @@ from calibrant_core.reweighting.spec import is_reweighting
 from calibrant_core.spec import JobSpec
 
 OUT_FILES = ("result.json", "runs.csv", "fit.csv", "predictions.csv", "front.csv", "report.html")
+REWEIGHTING_FILES = ("weights.csv", "estimates.csv", "totals-met.csv")
+"""A model beside them may well read the first."""
 REPORT_MARK = '<meta name="generator" content="Calibrant">'
 _NOT_CODE = (".md", ".markdown", ".ipynb")
 _LEFTOVERS = (".pyc", "~", "nohup.out", "Thumbs.db", "desktop.ini")
@@ -111,7 +113,8 @@ def _clutter_and_targets(names: Collection[str], read: Read) -> tuple[set[str], 
         if name.endswith(".json") and _is_saved_result(data):
             clutter.add(name)
             if data and posixpath.basename(name) == OUT_FILES[0]:
-                clutter |= {posixpath.join(folder, out) for out in OUT_FILES}
+                written = OUT_FILES + REWEIGHTING_FILES[1:] * (b'"effective_size"' in data)
+                clutter |= {posixpath.join(folder, out) for out in written}
         elif job := _as_job_file(name, data):
             clutter.add(name)
             targets |= {posixpath.normpath(posixpath.join(folder, f)) for f in _target_files(job)}

@@ -164,6 +164,31 @@ def test_the_list_is_live_and_filters_and_two_jobs_are_compared(page, url, clien
     expect(page.locator("tbody tr")).to_have_count(1)
 
 
+def test_a_reweighting_shows_its_weights_before_and_after(page, url, client, tmp_path):
+    sign_in(page, url, then="/submit")
+    page.get_by_label(re.compile("^survey")).check()
+    page.get_by_role("button", name="Submit the example").click()
+    expect(page.locator("#verdict")).to_contain_text("meet 11 totals exactly")
+    expect(page.locator("#totals")).to_contain_text("region north")
+    wait_for_charts(page)
+    assert [sum(trace["y"]) for trace in drawn(page, "weights")] == [1725, 1725]
+    page.get_by_text("Download", exact=True).click()
+    with page.expect_download() as download:
+        page.get_by_role("link", name="Weights (CSV)").click()
+    rows = csv.DictReader(download.value.path().read_text().splitlines())
+    assert sum(float(row["weight"]) for row in rows) == pytest.approx(25_629)
+    job_id, other = (
+        page.url.rpartition("/")[2],
+        client.wait(client.submit(JobFolder(tmp_path).path)),
+    )
+    for path in (
+        f"/jobs/{job_id}/runs",
+        *(f"/compare?job={job_id}&job={j}" for j in (job_id, other.id)),
+    ):
+        assert page.goto(url + path).ok
+        expect(page.locator("main")).to_contain_text("survey")
+
+
 def test_a_page_says_when_it_is_cut_off_or_signed_out_and_goes_on(page, processes, tmp_path):
     server, folder = processes.serve(), GatedJob(tmp_path, 3)
     with Client(server.url, TOKEN) as client:

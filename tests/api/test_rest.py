@@ -63,6 +63,28 @@ def test_cancel_stops_the_running_model_and_resume_finishes_the_job(api, tmp_pat
     assert (status["status"], status["runs"]["requested"]) == ("succeeded", 5)
 
 
+def test_a_reweighting_from_submission_to_deletion(api):
+    spec = {"method": "reweight", "sample": {"file": "s.csv"}, "totals": {"sex": {"f": 8, "m": 2}}}
+    job = {"spec": spec | {"estimates": ["mean(y)"]}, "files": {"s.csv": "sex,y\nf,1\nf,3\nm,7\n"}}
+    address = "/jobs/" + finished(api, api.post("/jobs", json=job).json()["id"])["id"]
+    result = api.get(f"{address}/result").json()
+    assert result["estimates"]["mean(y)"]["value"] == pytest.approx(3)
+    header, *rows = api.get(f"{address}/weights").text.splitlines()
+    assert header == "row,weight,weight_before"
+    assert [float(row.split(",")[1]) for row in rows] == pytest.approx([4, 4, 2])
+    assert api.get(f"{address}/runs").json()["items"] == []
+    assert api.get(f"{address}/analysis").status_code == 409
+    assert api.delete(address).is_success
+    assert api.get(f"{address}/weights").status_code == 404
+    for change, words in [
+        ({"totals": {"count": 11, "sex": {"f": 8, "m": 2}}}, "`count` is 11, but `sex` sums to 10"),
+        ({"sample": "/etc/hostname"}, "/etc/hostname"),
+        ({"totals": {"file": "../s.csv"}}, "../s.csv"),
+    ]:
+        refused = api.post("/jobs", json=job | {"spec": spec | change})
+        assert (refused.status_code, words in refused.json()["detail"]) == (422, True)
+
+
 def test_an_idempotency_key_queues_the_job_once(api):
     key = {"Idempotency-Key": "once"}
     first, second = (api.post("/jobs", json=JOB, headers=key).json()["id"] for _ in range(2))

@@ -1,7 +1,9 @@
 """A requirements.txt gives a model its own environment. The wheels here need no network."""
 
 import zipfile
+from pathlib import Path
 
+import numpy
 import pytest
 
 import calibrant
@@ -74,6 +76,21 @@ def test_it_has_nothing_of_ours_unless_the_job_asks_for_that(folder):
         calibrant.calibrate(folder.path)
     model = folder.job["model"] | {"requirements": False}
     assert calibrant.calibrate(folder.path, model=model, budget={"runs": 1}).status == "succeeded"
+
+
+def test_it_can_import_align_with_only_numpy(folder):
+    places = str(Path(numpy.__file__).parent.parent)  # borrowed, since the tests have no index
+    head = f"""
+        import importlib.machinery, importlib.util
+        spec = importlib.machinery.PathFinder.find_spec("numpy", [{places!r}])
+        sys.modules["numpy"] = importlib.util.module_from_spec(spec)
+        spec.loader.exec_module(sys.modules["numpy"])
+        assert not importlib.util.find_spec("scipy")
+        from calibrant import align
+    """
+    folder.model("return {'t': [1, 2, 3], 'y': align.proportional([1, 2, 3], 12)}", head)
+    result = calibrant.calibrate(folder.path, budget={"runs": 1})
+    assert [row["simulated"] for row in result.fit] == [2, 4, 6]
 
 
 def test_a_failed_install_fails_the_job_with_the_installers_words(folder):

@@ -1,8 +1,10 @@
 """`serve` on Postgres and Redis, with Celery workers that share no folder with it."""
 
+import json
+
 import pytest
 
-from calibrant import Client, analyse, calibrate
+from calibrant import Client, analyse, calibrate, weights
 from tests.support.folders import NOISY_LINE, JobFolder, answer, with_components
 from tests.support.processes import TOKEN, run, run_json
 from tests.support.waiting import wait_until
@@ -48,6 +50,15 @@ def test_components_and_analyses_are_the_same_on_the_cluster(cluster, tmp_path):
     there = cluster.client.analyse(remote.id, tail_index=2)
     assert there | {"id": local.id} == analyse(local.id, tail_index=2)
     assert there["points"] > 10
+
+
+def test_a_reweighting_needs_no_worker_and_gives_the_laptops_weights(cluster, tmp_path):
+    run("init", tmp_path / "survey", "--example", "survey")
+    done = run("submit", tmp_path / "survey", "--json", "--out", tmp_path / "out")
+    remote, local = json.loads(done.stdout), calibrate(tmp_path / "survey")
+    assert (answer(remote), "no worker" in done.stderr) == (answer(local), False)
+    assert cluster.client.weights(remote).tolist() == weights(local).tolist()
+    assert len((tmp_path / "out/weights.csv").read_text().splitlines()) == 1 + 1725
 
 
 def test_a_command_runs_on_a_worker_and_its_failed_run_is_repeated_here(cluster, tmp_path):

@@ -4,6 +4,7 @@ from scipy import stats
 
 from calibrant_core.errors import InputError, JobFailedError
 from tests.support.in_process import solve
+from tests.support.samples import reweighted
 
 PARAMETERS = {"a": {"min": -50, "max": 50}, "b": {"min": -50, "max": 50}, "tax": {"value": 0}}
 PEOPLE = np.random.default_rng(2**40).normal(0, 10, 400)
@@ -98,6 +99,20 @@ def test_sampling_variance_is_that_of_the_starting_sample_alone(job, options):
     assert row(result)["variance"]["simulation"] == pytest.approx(1, rel=0.3)
     change = row(result, "taxed")["difference"]["variance"]
     assert change["sampling"] == pytest.approx(sampling / 4, rel=0.3)
+
+
+@pytest.mark.parametrize("unit", ["cluster", "household"])
+def test_a_design_gives_the_sampling_variance_that_it_gives_a_reweighting(unit):
+    home = np.arange(400) // 4
+    rows = {"y": np.sort(PEOPLE.reshape(20, 20)).ravel(), "home": home, "w": 1 + home % 3}
+    rows |= {"part": home % 2, "n": np.full(400, 100)}
+    design = {"weight": "w", unit: "home", "strata": "part", "fpc": "n"}
+    job = {"sample": design, "estimates": ["mean(y)"]}
+    result = predicted(lambda p, seed: rows, job=job, draws=40)
+    se = reweighted(rows, design=design, estimates=["mean(y)"]).findings["estimates"]["mean(y)"][
+        "se"
+    ]
+    assert row(result)["variance"]["sampling"] == pytest.approx(se**2, rel=0.3)
 
 
 def test_holdouts_are_judged_against_one_runs_interval():

@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from benchmarks.shipped import Example
-from calibrant_services.examples import copy_example
+from calibrant_services.examples import copy_example, example_files
 
 NAMES = ["economy", "region", "airline"]
 
@@ -20,6 +20,18 @@ def test_the_script_makes_the_targets_that_ship(name, tmp_path):
     made = {path.name: path.read_bytes() for path in tmp_path.glob("synthetic_*.csv")}
     assert made == Example(name).files != {}
     assert set(Example(name).truth) == set(Example(name).problem.space.names)
+
+
+def test_the_surveys_script_makes_its_files_and_the_totals_in_its_job_file(tmp_path):
+    copy_example("survey", tmp_path)
+    for path in tmp_path.glob("*.csv"):
+        path.unlink()
+    command = [sys.executable, "make_targets.py"]
+    printed = subprocess.run(command, cwd=tmp_path, check=True, capture_output=True, text=True)
+    regions, sums = printed.stdout.replace("'", "").splitlines()
+    assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == example_files("survey")
+    assert regions in (tmp_path / "job.yaml").read_text()
+    assert "income: 639517890" in sums
 
 
 def test_economy_fits_as_well_as_its_errors_allow():

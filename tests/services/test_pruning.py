@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import sqlalchemy as sa
 
-from calibrant import InputError, analyse, calibrate
+from calibrant import InputError, analyse, calibrate, weights
 from calibrant.jobs import submission_of
 from calibrant.local import local_service
 from calibrant_services.store.schema import jobs
@@ -65,6 +65,15 @@ def test_deleting_takes_a_private_cache_and_leaves_an_upload(service, tmp_path):
     assert counts(service.prune()["removed"]) == (0, 0)
     assert counts(service.cache()) == (0, 1)
     assert counts(service.prune(older_than=1e-6)["removed"]) == (0, 1)
+
+
+def test_a_reweightings_weights_outlast_pruning_and_go_with_their_job(service):
+    job = {"method": "reweight", "sample": {"data": {"y": [1, 2]}}, "totals": {"count": 4}}
+    kept, deleted = calibrate(job), calibrate(job)
+    service.delete(deleted.id)
+    service.prune(older_than=1e-6)
+    assert service.store.runs.weights(deleted.id) is None
+    assert weights(kept) == pytest.approx([2, 2])
 
 
 def test_an_old_job_keeps_its_result_and_can_get_its_outputs_back(service, tmp_path):

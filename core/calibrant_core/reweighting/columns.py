@@ -137,32 +137,39 @@ class SampleReader:
         return Columns(read_table(self._data, head.source, head.layout, Wanted(others=self._names)))
 
 
+def _fills_every_line(data: bytes, head: Table, rows: int, commas: int) -> bool:
+    """Whether it is a header and then rows alone, with no comma but those between cells."""
+    numbered = len(head.columns) == commas and data.startswith((b",", b'"",'))  # as by R or pandas
+    return (
+        (head.lines[0], head.lines[-1], len(head)) == (2, _HEAD_LINES, _HEAD_LINES - 1)
+        and not head.layout.model_fields_set & Layout.model_fields.keys()
+        and head.decimal == "."
+        and not head.repeated
+        and (len(head.columns) == commas + 1 or numbered)
+        and data.count(b",") == (rows + 1) * commas
+        and b"\n#" not in data
+        and b"\0" not in data
+    )
+
+
+def _are_plain(cells: Any, quotes: bool) -> bool:
+    if cells.dtype == float:
+        return bool(np.isfinite(cells).all())
+    uncut = (np.strings.str_len(cells) < _LONGEST_LABEL).all()
+    return bool(uncut and not (quotes and (np.strings.find(cells, b'"') >= 0).any()))
+
+
 def _plain_columns(data: bytes, head: Table, kinds: set[tuple[str, bool]]) -> Columns | None:
     """None for whatever the general reader might read in another way, or would refuse."""
-    rows, commas = data.count(b"\n") - data.endswith(b"\n"), data.partition(b"\n")[0].count(b",")
-    names = [""] * (commas + 1 - len(head.columns)) + list(head.columns)  # row numbers have none
-    whole = (head.lines[0], head.lines[-1], len(head)) == (2, _HEAD_LINES, _HEAD_LINES - 1)
-    laid_out = head.layout.model_fields_set & Layout.model_fields.keys()
-    if (
-        laid_out
-        or not whole
-        or head.decimal != "."
-        or head.repeated
-        or not any(k[1] for k in kinds)
-    ):
-        return None
-    if len(head.columns) < commas or (
-        len(head.columns) == commas and not data.startswith((b",", b'"",'))
-    ):
-        return None
-    if data.count(b",") != (rows + 1) * commas or b"\n#" in data or b"\0" in data:
+    rows = data.count(b"\n") - data.endswith(b"\n")
+    commas = data.count(b",", 0, data.index(b"\n"))
+    # A column of numbers is what gives away a footer or a second header.
+    if not any(numeric for _, numeric in kinds) or not _fills_every_line(data, head, rows, commas):
         return None
     limits.TABLE_ROWS.check(rows, head.source)
+    names = [""] * (commas + 1 - len(head.columns)) + list(head.columns)
     fields = {kind: f"f{at}" for at, kind in enumerate(sorted(kinds))}
-    form = [
-        (field, float if numeric else f"S{_LONGEST_LABEL}")
-        for (_, numeric), field in fields.items()
-    ]
+    form = [(field, float if kind[1] else f"S{_LONGEST_LABEL}") for kind, field in fields.items()]
     try:
         data.decode()
         with warnings.catch_warnings(action="error"):
@@ -178,10 +185,5 @@ def _plain_columns(data: bytes, head: Table, kinds: set[tuple[str, bool]]) -> Co
             )
     except (ValueError, Warning):
         return None
-    for (_, numeric), field in fields.items():
-        cells = found[field]
-        if not (
-            np.isfinite(cells) if numeric else np.strings.str_len(cells) < _LONGEST_LABEL
-        ).all():
-            return None
-    return _PlainColumns(head, found, fields) if len(found) == rows else None
+    plain = all(_are_plain(found[field], b'"' in data) for field in fields.values())
+    return _PlainColumns(head, found, fields) if plain and len(found) == rows else None

@@ -1,0 +1,123 @@
+"""A reweighting through the commands and Python."""
+
+import csv
+import json
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import calibrant
+from tests.support.folders import JobFolder
+from tests.support.processes import run, run_json
+from tests.support.samples import SIX
+
+SEXES = {"sex": {"f": 30, "m": 50}}
+
+
+@pytest.fixture
+def survey(tmp_path):
+    run("init", tmp_path / "survey", "--example", "survey")
+    return tmp_path / "survey"
+
+
+def test_the_example_finds_the_true_income_and_writes_weights_that_meet_its_totals(survey):
+    assert "survey is ready to run" in run("check", survey).stdout
+    shown = run("run", survey, "--out", survey / "out").stdout
+    assert re.search(r"region north +5689 +3372 +5689", shown)
+    result = json.loads((survey / "out/result.json").read_text())
+    income = result["estimates"]["total(income)"]
+    assert income["ci95"][0] < 639_517_890 < income["ci95"][1]
+    sample, weights, estimates, census = (
+        pd.read_csv(survey / f"{name}.csv")
+        for name in ("synthetic_sample", "out/weights", "out/estimates", "synthetic_census")
+    )
+    assert weights.weight @ sample.income == pytest.approx(income["value"])
+    met = weights.weight.groupby([sample.sex, sample.age]).sum()
+    assert met.tolist() == pytest.approx(census["count"].tolist(), rel=1e-10)
+    assert weights.weight.groupby(sample.household).nunique().max() == 1
+    assert estimates.set_index("estimate").se["total(income)"].iloc[0] == pytest.approx(
+        income["se"]
+    )
+    assert "Weights before and after" in (survey / "out/report.html").read_text()
+    assert f"| total(income) | {income['value']:.0f} |" in (
+        run("report", result["id"], "--format", "markdown").stdout
+    )
+    assert run_json("run", survey)["estimates"] == result["estimates"]
+
+
+def test_a_data_frame_goes_in_and_weights_come_out():
+    sample = {"data": pd.DataFrame(SIX), "weight": "w"}
+    result = calibrant.calibrate(
+        method="reweight", sample=sample, totals=SEXES, estimates="mean(y)"
+    )
+    assert calibrant.weights(result) == pytest.approx([7.5] * 4 + [25] * 2)
+    assert result.estimates["mean(y)"]["value"] == pytest.approx(425 / 80)
+    assert result.to_frame("estimates").value.tolist() == pytest.approx([425 / 80])
+    assert result.to_frame("totals").before.tolist() == [40, 20]
+    assert "sex m" in result._repr_html_()
+
+
+@pytest.mark.parametrize("gap", [None, np.nan, pd.NA])
+def test_a_data_frames_gaps_are_missing_values(gap):
+    frame = pd.DataFrame(SIX | {"sex": pd.array([*"fff", gap, *"mm"], dtype=object)})
+    with pytest.raises(calibrant.InputError, match="column `sex`: the value is missing"):
+        calibrant.calibrate(method="reweight", sample={"data": frame}, totals=SEXES)
+
+
+def test_ids_are_handed_back_as_they_were_written(tmp_path):
+    (tmp_path / "s.csv").write_text("code,sex\n007,f\n010,m\n")
+    job = {"method": "reweight", "sample": {"file": "s.csv", "id": "code"}, "totals": SEXES}
+    (tmp_path / "job.yaml").write_text(json.dumps(job))
+    run("run", tmp_path, "--out", tmp_path / "out")
+    rows = list(csv.DictReader((tmp_path / "out/weights.csv").read_text().splitlines()))
+    assert [(row["code"], round(float(row["weight"]), 8)) for row in rows] == [
+        ("007", 30),
+        ("010", 50),
+    ]
+
+
+@pytest.mark.parametrize("command", ["check", "run"])
+def test_bounds_that_cannot_be_met_are_bad_input_and_leave_no_weights(survey, command):
+    job = survey / "job.yaml"
+    job.write_text(job.read_text().replace("raking", "logit, bounds: [0.5, 1.5]"))
+    out = ["--out", survey / "out"] * (command == "run")
+    said = " ".join(run(command, survey, *out, code=2).stderr.split())
+    assert re.search(r"method.bounds.*sex m, age 18-39 can be at most.*would do", said)
+    assert not (survey / "out/weights.csv").exists()
+
+
+def test_a_result_never_replaces_the_jobs_own_data(survey, tmp_path):
+    fit = JobFolder(tmp_path, targets=[{"file": "fit.csv", "index": ["t"]}]).path
+    (fit / "observed.csv").rename(fit / "fit.csv")
+    job = survey / "job.yaml"
+    job.write_text(job.read_text().replace("synthetic_sample", "weights"))
+    (survey / "synthetic_sample.csv").rename(survey / "weights.csv")
+    for path in (fit / "fit.csv", survey / "weights.csv"):
+        before = path.read_bytes()
+        assert path.name in run("run", path.parent, "--out", path.parent, code=2).stderr
+        assert path.read_bytes() == before
+
+
+def test_a_model_reads_the_weights_that_were_written_beside_it(tmp_path):
+    body = 'return {"y": params["a"] * float(open("out/weights.csv").readlines()[1].split(",")[1])}'
+    folder = JobFolder(
+        tmp_path, body, parameters={"a": {"min": 0, "max": 5}}, targets=[{"values": {"y": 60}}]
+    )
+    folder.write("s.csv", "sex,y\nf,1\nm,2\n")
+    folder.write(
+        "weigh.yaml", json.dumps({"method": "reweight", "sample": "s.csv", "totals": SEXES})
+    )
+    run("run", folder.path / "weigh.yaml", "--out", folder.path / "out")
+    assert calibrant.calibrate(folder.path).best.parameters["a"] == pytest.approx(2)
+    assert not {"out/estimates.csv", "weigh.yaml"} & set(run_json("check", folder.path)["files"])
+
+
+def test_what_needs_a_model_or_weights_says_so(survey, tmp_path):
+    job = calibrant.calibrate(survey)
+    assert "no runs to analyse" in run("analyse", job.id, code=None).stderr
+    with pytest.raises(calibrant.CalibrantError, match="has no weights"):
+        calibrant.weights(calibrant.calibrate(JobFolder(tmp_path).path))
+    with pytest.raises(calibrant.InputError, match=r"reweight|estimate"):
+        calibrant.calibrate(method={"name": "predict", "from": job.id})

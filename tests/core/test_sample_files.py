@@ -1,0 +1,81 @@
+"""A large plain file takes a quick path, which must read it just as the general reader would."""
+
+import numpy as np
+import pytest
+
+from calibrant_core.errors import InputError
+from calibrant_core.reweighting import columns
+from calibrant_core.tables.layout import Layout
+
+ROWS = [f"{at},{'abc'[at % 3]},{at % 7}.5,note" for at in range(2500)]
+HEADER = "id,kind,x,remark"
+
+
+def read(text):
+    try:
+        reader = columns.SampleReader(text.encode(), "s.csv", Layout(), ["kind", "x"])
+        found = reader.columns(["kind", "id"], ["x"], ["x", "kind"])
+        labels = found.labels("kind")
+        cells = [labels.keys[code] for code in labels.codes], list(found.values("kind"))
+        numbers = np.nan_to_num(found.numbers("x"), nan=-99).tolist()
+        return type(found), (cells, numbers, list(found.texts("id")), found.place(2400, "x"))
+    except InputError as error:
+        return None, str(error)
+
+
+def check(text, monkeypatch):
+    path, quick = read(text)
+    monkeypatch.setattr(columns, "_HEAD_LINES", 10**9)
+    assert quick == read(text)[1]
+    return path
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "\n".join([HEADER, *ROWS]),
+        "\r\n".join([HEADER, *ROWS, ""]),
+        "\ufeff" + "\n".join([HEADER, *ROWS, ""]),
+        "\n".join(['"","id","kind","x","remark"', *(f'"{n}",{r}' for n, r in enumerate(ROWS, 1))]),
+    ],
+    ids=["plain", "Windows", "byte-order mark", "R's row names"],
+)
+def test_the_usual_files_take_it(text, monkeypatch):
+    assert check(text, monkeypatch) is columns._PlainColumns
+
+
+@pytest.mark.parametrize(
+    "row",
+    [
+        *(
+            f"1,a,{x},n"
+            for x in ["", "NA", "nan", "inf", '"1,5"', "1_0", "0x1", "3%", "3 p", "1e3"]
+        ),
+        *(f"1,a,{x},n" for x in [" 2 ", "+2", "\u22122", '"2"', "1d3", ":", "1.234.567"]),
+        *(f"1,{k},1,n" for k in ["", "NA", " a ", "A", "é", '"a"', '"a,b"', "01", "1.0", "x" * 60]),
+        *(f"1,{k},1,n" for k in ['"a""b"', 'a"b', "a\u00a0", "a\tb", "abcdefgh1", ' "a"', "a\rb"]),
+        "007,a,1,n",
+        "1,a,1",
+        "1,a,1,n,more",
+        "1,a,1\n1,a,1,n,more",
+        '1,a,1,"two\nlines"',
+        "",
+        ",,,",
+        "# a,comment,1,2",
+        "Source: somewhere",
+        HEADER,
+    ],
+)
+@pytest.mark.parametrize("at", [2200, 2500], ids=["within", "last"])
+def test_one_odd_row_far_down(row, at, monkeypatch):
+    check("\n".join([HEADER, *ROWS[:at], row, *ROWS[at:], ""]), monkeypatch)
+
+
+def test_thousands_marks_that_only_a_late_row_proves(monkeypatch):
+    rows = [f"{at},a,1.{100 + at % 900},n" for at in range(2500)]
+    check("\n".join([HEADER, *rows, '1,a,"1.234,5",n']), monkeypatch)
+
+
+def test_a_column_that_begins_with_numbers_and_goes_on_in_words(monkeypatch):
+    rows = [f"{at},{at % 3 if at < 2100 else 'abc'[at % 3]},1,n" for at in range(5000)]
+    check("\n".join([HEADER, *rows]), monkeypatch)

@@ -1,0 +1,150 @@
+"""Estimates and their standard errors, against the textbook's formulas and repeated sampling."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from tests.support.samples import SIX, columns_of, people, reweighted, totals_under
+
+
+def estimate(rows, text, totals=None, **keys):
+    return reweighted(rows, totals, estimates=[text], **keys).findings["estimates"][text]
+
+
+def spread(parts, sampled=0):
+    """The variance of the sum of one stratum's parts."""
+    return (1 - sampled) * len(parts) * np.var(parts, ddof=1)
+
+
+@pytest.mark.parametrize("fpc", [60, 0.1], ids=["a size", "a share"])
+@pytest.mark.parametrize("weight", ["w", None])
+def test_a_simple_random_sample(fpc, weight):
+    rows, design = SIX | {"n": [fpc] * 6}, {"fpc": "n", "weight": weight}
+    mean, total = (estimate(rows, f"{name}(y)", design=design) for name in ("mean", "total"))
+    se = stats.sem(SIX["y"]) * 0.9**0.5
+    assert [mean["value"], mean["se"], total["value"], total["se"]] == pytest.approx(
+        [4, se, 240, 60 * se]
+    )
+    assert mean["ci95"] == pytest.approx(stats.t.interval(0.95, 5, 4, se))
+
+
+def test_clusters_within_strata_whose_names_repeat():
+    rows = people(1)
+    rows |= {"psu": np.arange(300) % 5, "n": np.where(rows["b"] == "u", 10, 50)}
+    parts = {
+        key: np.bincount(rows["psu"], rows["w"] * rows["y"] * (rows["b"] == key)) for key in "uv"
+    }
+    found = estimate(rows, "total(y)", design={"strata": "b", "cluster": "psu", "fpc": "n"})
+    assert found["se"] ** 2 == pytest.approx(spread(parts["u"], 0.5) + spread(parts["v"], 0.1))
+    assert found["dof"] == 8
+
+
+def test_a_stratum_that_was_taken_whole_adds_no_variance():
+    rows = SIX | {"s": [1, 1, 1, 1, 1, 2], "n": [50] * 5 + [1], "w": [10] * 5 + [1]}
+    found = estimate(rows, "total(y)", design={"strata": "s", "fpc": "n"})
+    assert (found["value"], found["se"] ** 2) == pytest.approx(
+        (159, spread(range(10, 51, 10), 0.1))
+    )
+
+
+def test_households_are_drawn_whole():
+    found = estimate(SIX | {"home": [1, 1, 2, 2, 3, 3]}, "total(y)", design={"household": "home"})
+    assert found["se"] ** 2 == pytest.approx(spread([30, 70, 140]))
+
+
+@pytest.mark.parametrize("distance", ["linear", "raking"])
+def test_after_calibration_only_the_residuals_vary(distance):
+    rows = people(2)
+    x, d, y = columns_of(rows), rows["w"], rows["y"]
+    totals = totals_under(rows, d * (1 + rows["x"] / 100))
+    texts = ["total(y)", "mean(y)", "total(x)"]
+    found, weights = reweighted(rows, totals, {"distance": distance}, estimates=texts)
+    total, mean, known = (found["estimates"][text] for text in texts)
+    residuals = y - x @ np.linalg.solve(x.T * d @ x, x.T * d @ y)
+    assert total["se"] ** 2 == pytest.approx(spread(weights * residuals))
+    assert mean["se"] == pytest.approx(total["se"] / weights.sum())
+    assert (total["value"], total["before"]) == pytest.approx((weights @ y, d @ y))
+    assert (known["value"], known["se"]) == (pytest.approx(totals["x"]), 0)
+
+
+def test_a_group_is_a_domain_of_the_whole_sample():
+    rows = people(3)
+    found = estimate(rows, "mean(y)", by=["a", "b"])
+    assert [group["key"] for group in found["groups"]] == [
+        {"a": a, "b": b} for a in "pqr" for b in "uv"
+    ]
+    weights = rows["w"] * (rows["a"] == "p") * (rows["b"] == "v")
+    mean = np.average(rows["y"], weights=weights)
+    variance = spread(weights * (rows["y"] - mean) / weights.sum())
+    assert (found["groups"][1]["value"], found["groups"][1]["se"] ** 2) == pytest.approx(
+        (mean, variance)
+    )
+
+
+def test_a_ratio_and_a_share():
+    rows = people(4)
+    w, x, y = rows["w"], rows["x"], rows["y"]
+    ratio = w @ y / (w @ x)
+    found = estimate(rows, "total(y) / total(x)")
+    assert (found["value"], found["se"] ** 2) == pytest.approx(
+        (ratio, spread(w * (y - ratio * x) / (w @ x)))
+    )
+    assert estimate(SIX, "mean(sex == 'f')")["se"] == pytest.approx((2 / 9 / 5) ** 0.5)
+
+
+def test_a_group_within_one_cluster_has_no_standard_error_and_says_so():
+    found, _ = reweighted(SIX, design={"cluster": "sex"}, estimates=["mean(y)"], by=["sex"])
+    assert [group["se"] for group in found["estimates"]["mean(y)"]["groups"]] == [None, None]
+    assert "no standard error for mean(y) at sex f" in found["warnings"][0]
+
+
+def test_a_missing_value_is_left_out_of_its_own_estimates_with_a_warning():
+    rows = SIX | {"z": [1, "", 3, 4, 5, 7]}
+    found, _ = reweighted(rows, estimates=["mean(z)", "mean(y)"])
+    assert [(each["value"], each["rows"]) for each in found["estimates"].values()] == [
+        (4, 5),
+        (4, 6),
+    ]
+    assert "`z` is missing in 1 row" in found["warnings"][0]
+
+
+def test_quantiles_and_the_gini_are_those_of_the_population_that_the_weights_describe():
+    totals = {"sex": {"f": 4, "m": 6}}
+    copies = np.repeat(SIX["y"], [1, 1, 1, 1, 3, 3])
+    gini = np.abs(copies - copies[:, None]).mean() / (2 * copies.mean())
+    assert estimate(SIX, "gini(y)", totals)["value"] == pytest.approx(gini)
+    assert estimate(SIX, "quantile(y, 0.25)", totals)["value"] == pytest.approx(
+        np.quantile(copies, 0.25)
+    )
+
+
+@pytest.mark.parametrize("sd", [0, 1000])
+def test_replicates_agree_with_linearisation_where_both_apply(sd):
+    rows = people(5) | {"psu": np.arange(300) % 40, "n": [100] * 300}
+    totals = totals_under(rows, rows["w"] * 1.3)
+    totals["x"] = {"value": totals["x"], "sd": sd}
+    keys = {"design": {"cluster": "psu", "fpc": "n"}, "method": {"replicates": 4000}}
+    smooth = estimate(rows, "mean(y)", totals, **keys)
+    rough = estimate(rows, "mean(y) + 0 * gini(x)", totals, **keys)
+    assert (smooth["se_from"], rough["se_from"]) == ("linearisation", "replicates")
+    assert rough["se"] == pytest.approx(smooth["se"], rel=0.05)
+
+
+def test_replicates_follow_the_seed_alone():
+    first, again, other = (estimate(people(6), "median(y)", seed=seed)["se"] for seed in (1, 1, 2))
+    assert first == again != other
+
+
+def test_standard_errors_match_the_spread_over_repeated_samples():
+    population, rng = people(7, 4000), np.random.default_rng(7)
+    totals = totals_under(population, np.ones(4000))
+    texts, found = ["mean(y)", "median(y)", "gini(x)"], []
+    for _ in range(200):
+        drawn = rng.choice(4000, 200, replace=False)
+        rows = {name: column[drawn] for name, column in population.items()}
+        rows |= {"w": [20] * 200, "n": [4000] * 200}
+        soft = {"x": {"value": totals["x"] + rng.normal(0, 3000), "sd": 3000}}
+        result = reweighted(rows, totals | soft, {"replicates": 50}, {"fpc": "n"}, estimates=texts)
+        found.append([(e["value"], e["se"]) for e in result.findings["estimates"].values()])
+    values, errors = np.transpose(found, (2, 0, 1))
+    assert np.sqrt(np.mean(errors**2, axis=0)) == pytest.approx(values.std(axis=0), rel=0.15)
