@@ -91,7 +91,7 @@ def run_view(row: Mapping[str, Any]) -> Document:
     }
 
 
-def _cell(value: object) -> object:
+def csv_cell(value: object) -> object:
     """A spreadsheet would run text that begins as a formula does. An apostrophe keeps it text."""
     if isinstance(value, str):
         return f"'{value}" if _FORMULA.match(value) and not _NUMBER.fullmatch(value) else value
@@ -102,7 +102,7 @@ def csv_lines(rows: Iterable[Iterable[Any]]) -> Iterator[str]:
     buffer = io.StringIO()
     writer = csv.writer(buffer, lineterminator="\n")
     for row in rows:
-        writer.writerow(map(_cell, row))
+        writer.writerow(map(csv_cell, row))
         if buffer.tell() > 65536:
             yield buffer.getvalue()
             buffer.seek(0)

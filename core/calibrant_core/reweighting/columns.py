@@ -174,7 +174,7 @@ def _plain_columns(data: bytes, head: Table, kinds: set[tuple[str, bool]]) -> Co
         data.decode()
         with warnings.catch_warnings(action="error"):
             found = np.loadtxt(
-                io.BytesIO(data),
+                (line for line in io.BytesIO(data)),  # a generator lets other threads run
                 [*form, ("last", "S1")],  # so that no row may be short, and hence none long
                 comments=None,
                 delimiter=",",

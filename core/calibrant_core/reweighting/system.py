@@ -18,6 +18,8 @@ from calibrant_core.periods import DoubtfulKeyError
 from calibrant_core.reweighting.sample import Sample
 from calibrant_core.reweighting.totals import COUNT, HOUSEHOLDS, Margin
 
+_ROWS_A_BLOCK = 8192
+
 
 @dataclass(frozen=True)
 class System:
@@ -52,19 +54,22 @@ class System:
         vars(part)["starting_gram"] = self.starting_gram[np.ix_(columns, columns)]
         return part
 
-    @cached_property
-    def _transposed(self) -> Any:
-        return self.x.T.tocsr()
-
     def totals(self, weights: Floats) -> Floats:
-        return np.asarray(self._transposed @ weights)
+        return np.asarray(self.x.T @ weights)
+
+    @cached_property
+    def _blocks(self) -> list[tuple[slice, Any, Any]]:
+        """Runs of rows that fit the processor's cache, each with its transpose."""
+        size = max(_ROWS_A_BLOCK, len(self.targets) ** 2 // 8)
+        runs = (slice(first, first + size) for first in range(0, len(self.start), size))
+        return [(rows, block := self.x[rows], block.T.tocsr()) for rows in runs]
 
     def gram(self, weights: Floats) -> Floats:
-        x = self.x
-        scaled = sparse.csr_array(
-            (x.data * np.repeat(weights, np.diff(x.indptr)), x.indices, x.indptr), x.shape
-        )
-        return np.asarray((self._transposed @ scaled).toarray())
+        found = np.zeros((len(self.targets),) * 2)
+        for rows, block, turned in self._blocks:
+            entries = (turned.data * weights[rows][turned.indices], turned.indices, turned.indptr)
+            found += (sparse.csr_array(entries, turned.shape) @ block).toarray()
+        return found
 
     @cached_property
     def starting_gram(self) -> Floats:
@@ -87,7 +92,7 @@ class System:
         """What a total's miss is measured against. Terms of either sign may cancel."""
         mixed = np.abs(self.targets) <= 0
         mixed[np.unique(self.x.indices[self.x.data < 0])] = True
-        gross = abs(self._transposed) @ self.start * self.growth if mixed.any() else 0
+        gross = abs(self.x).T @ self.start * self.growth if mixed.any() else 0
         return np.asarray(np.maximum(np.abs(self.targets), gross * mixed).clip(1e-300))
 
 
