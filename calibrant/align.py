@@ -61,9 +61,12 @@ class _Groups:
 
     def _places(self, groups: Any, size: int) -> NDArray[np.intp]:
         crossed = isinstance(groups, tuple) and all(np.ndim(each) == 1 for each in groups)
-        columns = [np.asarray(each, object).tolist() for each in (groups if crossed else [groups])]
-        if any(len(column) != size for column in columns):
-            raise ValueError(f"`groups` must have a label for each of the {size} rows.")
+        arrays = [np.asarray(each, object) for each in (groups if crossed else [groups])]
+        if any(array.shape != (size,) for array in arrays):
+            raise ValueError(
+                f"`groups` must have a label for each of the {size} rows, or be a tuple of such."
+            )
+        columns = [array.tolist() for array in arrays]
         places = {label: at for at, label in enumerate(self.labels)}
         try:
             return np.array(
@@ -143,10 +146,13 @@ def linear(
         ):
             raise ValueError("`covariance` must be symmetric, with no negative variance.")
         root = directions * np.sqrt(np.maximum(variances, 0)) / sizes[:, None]
-    reach = np.column_stack([parts.sums(column) for column in z_known.T]) @ root
+    sums, gross = (
+        np.column_stack(list(map(parts.sums, each))) for each in (z_known.T, abs(z_known.T))
+    )
+    reach = np.where(np.abs(sums) > _CLOSE * gross, sums, 0) @ root  # centred ones sum to noise
     gaps = parts.totals - parts.sums(known)
-    move = np.linalg.lstsq(reach, gaps, rcond=1e-12)[0]
-    missed = np.abs(reach @ move - gaps) > _CLOSE * (
+    change = root @ np.linalg.lstsq(reach, gaps, rcond=1e-12)[0]
+    missed = np.abs(parts.sums(z_known @ change) - gaps) > _CLOSE * (
         np.abs(parts.totals) + parts.sums(np.abs(known))
     )
     parts.refuse(
@@ -154,7 +160,7 @@ def linear(
         "cannot reach {total:g} by any change of the coefficients that meets the other "
         "totals. Add a regressor that marks it",
     )
-    return np.asarray(predicted + z @ (root @ move))
+    return np.asarray(predicted + z @ change)
 
 
 def _logits(

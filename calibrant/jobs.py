@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from calibrant.functions import pickled
-from calibrant.samples import SAMPLE_FILE, as_csv
+from calibrant.samples import SAMPLE_FILE, as_csv, as_mappings
 from calibrant_core.documents import plain_document
 from calibrant_core.errors import InputError
 from calibrant_core.model_spec import PICKLED_FUNCTION
@@ -34,11 +34,11 @@ def submission_of(job: JobLike, keys: Mapping[str, Any]) -> Submission:
             if isinstance(component, Mapping):
                 components[name] = dict(component)
                 _pack_function(components[name], f"{at}-{PICKLED_FUNCTION}", functions)
+    if "totals" in given:
+        given["totals"] = as_mappings(given["totals"])
     if isinstance(sample := given.get("sample"), Mapping) and "data" in sample:
-        functions[SAMPLE_FILE] = as_csv(sample["data"])
-        given["sample"] = {key: v for key, v in sample.items() if key != "data"} | {
-            "file": SAMPLE_FILE
-        }
+        given["sample"] = sample = dict(sample, file=SAMPLE_FILE)
+        functions[SAMPLE_FILE] = as_csv(sample.pop("data"))
     elif hasattr(sample, "columns"):
         raise InputError(
             "give a data frame as in `sample={'data': frame, 'weight': 'w'}`.", field="sample"

@@ -1,47 +1,70 @@
 """A reweighting's totals, weights and estimates, for a terminal."""
 
+from collections.abc import Iterator
+
 from rich.console import RenderableType
 from rich.text import Text
 
 from calibrant.display.parts import paragraphs, shortened
 from calibrant_core.documents import Document
 from calibrant_services.views import flat_estimates
-from calibrant_services.wording import interval, number, rough, target_label, weights_line
+from calibrant_services.wording import (
+    design_line,
+    grouped,
+    interval,
+    number,
+    rough,
+    target_label,
+    weights_line,
+)
 
 
-def reweighting(result: Document) -> RenderableType | None:
-    if "effective_size" not in (details := result["details"]):
-        return None
+def _totals(details: Document) -> Iterator[RenderableType]:
     soft = any(total["sd"] for total in details["totals"])
-    totals = [
+    rows = [
         [
             t["total"],
-            number(t["target"]),
-            *[rough(t["sd"])] * soft,
-            number(t["before"]),
-            number(t["after"]),
+            *map(
+                grouped,
+                [
+                    number(t["target"]),
+                    *[rough(t["sd"])] * soft,
+                    number(t["before"]),
+                    number(t["after"]),
+                ],
+            ),
         ]
         for t in details["totals"]
     ]
-    estimates = [
+    if rows:
+        yield shortened(["Total", "Target", *["sd"] * soft, "Before", "After"], rows)
+        yield Text(weights_line(details))
+
+
+def _estimates(result: Document) -> Iterator[RenderableType]:
+    rows = [
         [
             target_label(row),
-            number(row["before"]),
-            number(row["value"]),
-            rough(row["se"]) or "none",
-            interval(row["ci95"]),
+            *map(
+                grouped,
+                [
+                    number(row["before"]),
+                    number(row["value"]),
+                    rough(row["se"]) or "none",
+                    interval(row["ci95"]),
+                ],
+            ),
         ]
         for row in (flat_estimates(result) if "estimates" in result else ())
     ]
-    headings = ["Estimate", "As sampled", "Value", "Std. error", "95% interval"]
-    return paragraphs(
-        [
-            shortened(["Total", "Target", *["sd"] * soft, "Before", "After"], totals)
-            if totals
-            else None,
-            Text(weights_line(details)) if totals else None,
-            shortened(headings, estimates, "--json and in --out's estimates.csv")
-            if estimates
-            else None,
-        ]
-    )
+    if rows:
+        headings = ["Estimate", "As sampled", "Value", "Std. error", "95% interval"]
+        yield shortened(headings, rows, "--json and in --out's estimates.csv")
+    if design := result["details"]["design"]:
+        yield Text(design_line(design))
+
+
+def reweighting(result: Document) -> RenderableType | None:
+    if "effective_size" not in result["details"]:
+        return None
+    return paragraphs([*_totals(result["details"]), *_estimates(result)])

@@ -14,6 +14,7 @@ import numpy as np
 from calibrant_core.errors import InputError, suggestion
 
 _LONGEST, _DEEPEST = 10_000, 200
+_OTHER_NAMES = {"sum": "total", "avg": "mean", "average": "mean", "n": "count", "std": "sd"}
 
 
 @dataclass(frozen=True)
@@ -116,7 +117,9 @@ class Expression:
 
     def _check_call(self, name: str, arguments: int) -> None:
         if name not in self._functions:
-            advice = suggestion(name, self._functions)
+            meant = _OTHER_NAMES.get(name, name)
+            known = meant in self._functions
+            advice = f"Did you mean `{meant}`?" if known else suggestion(name, self._functions)
             raise InputError(f"`{self.text}` calls `{name}`, which is not a function. {advice}")
         if not self._functions[name].fewest <= arguments <= self._functions[name].most:
             raise self._refusal(f"gives `{name}` the wrong number of arguments")

@@ -158,7 +158,10 @@ def file_holders(job: Document) -> list[Document]:
         if isinstance(job.get("sample"), str):
             job["sample"] = {"file": job["sample"]}
         totals = job.get("totals")
-        parts += [job.get("sample"), *(totals if isinstance(totals, list) else [totals])]
+        entries = totals if isinstance(totals, list) else [totals]
+        if any(isinstance(entry, str) for entry in entries):
+            job["totals"] = entries = [{"file": e} if isinstance(e, str) else e for e in entries]
+        parts += [job.get("sample"), *entries]
     for owner in (job, *components_of(job).values()):
         targets = owner.get("targets")
         parts += targets if isinstance(targets, list) else [targets]

@@ -1,6 +1,7 @@
 """Numbers and phrases as people read them, in a terminal, the dashboard and the report."""
 
 import math
+import re
 from typing import Any
 
 from calibrant_core.documents import Document
@@ -85,3 +86,17 @@ def weights_line(details: Document) -> str:
         f"{rough(factors['max'])}. The effective sample size went from {size['before']:,.0f} to "
         f"{size['after']:,.0f}."
     )
+
+
+def design_line(design: Document) -> str:
+    strata = f" in {design['strata']:,} strata" * (design["strata"] > 1)
+    correction = "with a" if design["fpc"] else "with no"
+    return (
+        f"Standard errors are for {counted(design['units'], design['drawn'])} drawn at random"
+        f"{strata}, {correction} finite population correction."
+    )
+
+
+def grouped(figures: str) -> str:
+    """With commas between the thousands, for numbers as large as a population's totals."""
+    return re.sub(r"(?<![\d.])\d{5,}", lambda digits: f"{int(digits[0]):,}", figures)

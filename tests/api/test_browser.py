@@ -263,6 +263,8 @@ def test_pages_fit_a_phone_and_follow_the_theme(browser, url, client, tmp_path, 
         ):
             page.goto(url + path)
             assert page.evaluate("document.documentElement.scrollWidth") <= 360, path
+            cut = "all => all.filter(each => each.scrollWidth > each.clientWidth + 1).length"
+            assert page.locator(".scrolls").evaluate_all(cut) == 0, path
         wait_for_charts(page)
         page.locator("#fit .plot").scroll_into_view_if_needed()
         inks = {"light": "#1a1f27", "dark": "#e7eaee"}

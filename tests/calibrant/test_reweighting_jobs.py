@@ -59,6 +59,21 @@ def test_a_data_frame_goes_in_and_weights_come_out():
     assert "sex m" in result._repr_html_()
 
 
+@pytest.mark.parametrize(
+    "tabulate",
+    [
+        lambda all_: all_.groupby(["sex", "band"], observed=True).size(),
+        lambda all_: all_.groupby(["sex", "band"], observed=True).size().to_dict(),
+        lambda all_: pd.crosstab(all_.sex, all_.band, margins=True),
+    ],
+)
+def test_totals_come_from_pandas(tabulate):
+    sample = pd.DataFrame({"sex": list("ffmm"), "band": pd.cut([1, 9, 1, 9], [0, 5, 10])})
+    totals = {"sex, band": tabulate(sample.loc[sample.index.repeat([1, 2, 3, 4])])}
+    result = calibrant.calibrate(method="reweight", sample={"data": sample}, totals=totals)
+    assert calibrant.weights(result) == pytest.approx([1, 2, 3, 4])
+
+
 @pytest.mark.parametrize("gap", [None, np.nan, pd.NA])
 def test_a_data_frames_gaps_are_missing_values(gap):
     frame = pd.DataFrame(SIX | {"sex": pd.array([*"fff", gap, *"mm"], dtype=object)})
@@ -68,7 +83,8 @@ def test_a_data_frames_gaps_are_missing_values(gap):
 
 def test_ids_are_handed_back_as_they_were_written(tmp_path):
     (tmp_path / "s.csv").write_text("code,sex\n007,f\n010,m\n")
-    job = {"method": "reweight", "sample": {"file": "s.csv", "id": "code"}, "totals": SEXES}
+    job = {"method": "reweight", "sample": {"file": "s.csv", "id": "code"}, "totals": "t.csv"}
+    (tmp_path / "t.csv").write_text("sex,n\nf,30\nm,50\n")
     (tmp_path / "job.yaml").write_text(json.dumps(job))
     run("run", tmp_path, "--out", tmp_path / "out")
     rows = list(csv.DictReader((tmp_path / "out/weights.csv").read_text().splitlines()))

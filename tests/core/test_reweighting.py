@@ -102,10 +102,11 @@ def test_bounds_are_refused_just_when_a_linear_program_finds_them_too_narrow(see
 
 
 @pytest.mark.parametrize("growth", [1e-6, 1e7])
-def test_raking_does_not_mind_the_scale_of_the_first_weights(growth):
-    rows = people(4)
-    totals = totals_under(rows, tilted(rows))
-    totals["x"] = {"value": totals["x"], "sd": 500}
+@pytest.mark.parametrize("exact", [{"count": 3500}, {"a == 'p'": 1100, "a != 'p'": 2400}, {}])
+def test_raking_does_not_mind_the_scale_of_the_first_weights(growth, exact):
+    rows, totals = people(4), exact | {"x": {"value": 150_000, "sd": 2000}}
+    if not exact:
+        totals |= {"count": {"value": 3500, "sd": 1e-3}}
     scaled = reweighted(rows | {"w": rows["w"] / growth}, totals).weights
     assert scaled == pytest.approx(reweighted(rows, totals).weights, rel=1e-8)
 
@@ -133,12 +134,32 @@ def test_totals_that_repeat_each_other_change_nothing(method):
             'variable,category,total\ncount,,70\nsex,f,40\nsex,m,30\n"sex, age","f, old",25\n'
             '"sex, age","m, old",18\n',
         ),
+        ({}, "sex,age,Freq\nf,young,15\nf,old,25\nm,young,12\nm,old,18\nTotal,old,43\n"),
+        ({"index": ["sex", "age"]}, "sex,old,young,All\nf,25,15,40\nm,18,12,30\nAll,43,27,70\n"),
     ],
-    ids=["a table", "as published", "a list"],
+    ids=["a table", "as published", "a list", "no index", "a cross-table"],
 )
 def test_totals_come_from_a_file(totals, file):
     weights = reweighted(SIX, {"file": "t.csv"} | totals, files={"t.csv": file}).weights
     assert weights == pytest.approx([7.5, 7.5, 12.5, 12.5, 12, 18])
+
+
+@pytest.mark.parametrize(
+    "sexes", [{"sex": {"shares": {"f": 37.5, "m": 62.5}}}, {"file": "t.csv", "shares": True}]
+)
+def test_shares_are_scaled_to_the_count_or_else_to_the_sample(sexes):
+    files = {"t.csv": "sex,share\nf,0.375\nm,0.625\n"}
+    found, weights = reweighted(SIX, [sexes, {"count": 80}], files=files)
+    assert (weights, found["warnings"]) == (pytest.approx([7.5] * 4 + [25] * 2), [])
+    found, weights = reweighted(SIX, sexes, files=files)
+    assert weights == pytest.approx([5.625] * 4 + [18.75] * 2)
+    assert "the first weights' 60 is taken" in found["warnings"][0]
+
+
+@pytest.mark.parametrize("whole", [1, 100])
+def test_shares_that_are_given_as_counts_get_a_warning(whole):
+    found, _ = reweighted(SIX, {"sex": {"f": 0.6 * whole, "m": 0.4 * whole}})
+    assert f"`sex` sums to {whole}, so" in found["warnings"][0]
 
 
 def test_totals_of_a_column_by_group_and_of_an_expression():
@@ -148,14 +169,35 @@ def test_totals_of_a_column_by_group_and_of_an_expression():
     assert met == pytest.approx([120, 150, 44])
 
 
+def test_a_category_of_one_large_firm_makes_its_sum_redundant():
+    rows = {"size": list("ppq"), "x": [10, 20, 12431165.17], "w": [10, 10, 1]}
+    totals = {"size": {"p": 22, "q": 1}, "x by size": {"p": 330, "q": 12431165.17}}
+    assert reweighted(rows, totals).weights == pytest.approx([11, 11, 1])
+
+
+@each_distance
+def test_columns_that_are_nearly_alike_are_still_told_apart(method):
+    rows = people(7)
+    year, wanted = rows["x"] // 15, tilted(rows)
+
+    def weights(t):
+        by = {key: (wanted * t**2)[rows["b"] == key].sum() for key in "uv"}
+        margins = {"b": totals_under(rows, wanted)["b"], "t": wanted @ t, "t**2": wanted @ t**2}
+        slopes = {"t by b": {key: (wanted * t)[rows["b"] == key].sum() for key in "uv"}}
+        return reweighted(rows | {"t": t}, margins | slopes | {"t**2 by b": by}, method).weights
+
+    assert weights(year + 2018) == pytest.approx(weights(year), rel=1e-6)
+
+
 def test_a_category_with_no_total_is_left_free_and_named():
     found, weights = reweighted(SIX, {"sex": {"f": 20}})
     assert weights == pytest.approx([5] * 4 + [10] * 2)
     assert "No total is given for sex m" in found["warnings"][0]
 
 
-def test_a_total_of_zero_is_met_exactly_with_or_without_rows():
-    found, weights = reweighted(SIX, {"sex": {"f": 20, "m": 0, "x": 0}})
+@pytest.mark.parametrize("method", DISTANCES[:2])
+def test_a_total_of_zero_is_met_exactly_with_or_without_rows(method):
+    found, weights = reweighted(SIX, {"sex": {"f": 20, "m": 0, "x": 0}}, method)
     assert weights.tolist() == [pytest.approx(5)] * 4 + [0, 0]
     assert "The weight of 2 rows is now 0" in found["warnings"][0]
 
@@ -216,7 +258,7 @@ def test_a_soft_total_and_the_samples_estimate_are_combined_by_their_variances(s
 
 @each_distance
 def test_soft_totals_may_disagree_and_a_far_one_is_named(method):
-    soft = {"young": {"value": 40, "sd": 1}, "old": {"value": 40, "sd": 1}}
+    soft = {"value": {"young": 40, "old": 40}, "sd": 1}
     found, weights = reweighted(SIX, {"sex": {"f": 40, "m": 20}, "age": soft}, method)
     assert weights == pytest.approx([10] * 6)
     assert "miss age young, age old by more than 3 sd" in found["warnings"][0].replace(" and", ",")

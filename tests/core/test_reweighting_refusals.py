@@ -48,6 +48,8 @@ def test_totals_that_no_weights_meet(totals, words, method):
         ),
         ({"count": 60, "y": 600}, {}, "not negative, the totals of `count`.*`y` cannot be met"),
         ({"y": -1}, {}, "y can be at least 0, but its total is -1"),
+        ({"y": {"value": -1000, "sd": 0.01}}, {}, "leave no weight"),
+        ({"count": 0}, {}, "leave no weight"),
         ({"count": 60, "y": 600}, BOUNDED, "No weights above 0 meet the totals"),
     ],
 )
@@ -55,11 +57,12 @@ def test_totals_beyond_the_distances_reach(totals, method, words):
     assert re.search(words, refusal(SIX, totals, method))
 
 
-def test_the_bounds_that_a_refusal_offers_do():
-    totals = {"sex": {"f": 40, "m": 30}, "y": 350}
+@pytest.mark.parametrize("women", [40, 0])
+def test_the_bounds_that_a_refusal_offers_do(women):
+    totals = {"sex": {"f": women, "m": 30}, "y": 230 + 3 * women}
     offered = re.search(r"\[(.*), (.*)\] would do", refusal(SIX, totals, BOUNDED)).groups()
     weights = reweighted(SIX, totals, BOUNDED | {"bounds": list(map(float, offered))}).weights
-    assert weights @ SIX["y"] == pytest.approx(350)
+    assert weights @ SIX["y"] == pytest.approx(totals["y"])
 
 
 @pytest.mark.parametrize(
@@ -67,6 +70,7 @@ def test_the_bounds_that_a_refusal_offers_do():
     [
         ("w", 0, "line 4, column `w`: the weight is 0, which is not positive"),
         ("w", -2, "line 4, column `w`: the weight is -2, which is not positive"),
+        ("w", 1e-200, "line 4, column `w`: the weight is 1e-200"),
         ("w", "", "line 4, column `w`: the value is missing"),
         ("w", "heavy", "line 4, column `w`.*heavy"),
         ("sex", "", "line 4, column `sex`: the value is missing"),
@@ -90,6 +94,12 @@ def test_a_bad_cell_is_pointed_at(column, cell, words):
         ({"totals": {"sex, age": {"f": 1}}}, "mappings within mappings"),
         ({"totals": {"y": {"total": 1, "sd": 1}}}, "{value: 100, sd: 5}"),
         ({"totals": {"y": {"value": 1, "sd": -1}}}, "sd of y is below 0"),
+        ({"totals": {"sex": {"f": 1, "m": 2, "sd": 1}}}, "{value: {f: 510, m: 490}, sd: 5}"),
+        ({"totals": {"sex": {"shares": {"f": 1}}}}, "no share is given for sex m"),
+        ({"totals": {"y by sex": {"shares": {"f": 1, "m": 1}}}}, "need the total of `y`"),
+        ({"totals": {"mean(y)": 4}}, "its mean times the count"),
+        ({"design": {"fpc": 757}}, "sample.fpc.*name of one of the sample's columns"),
+        ({"estimates": ["sum(y)"]}, "Did you mean `total`"),
         ({"totals": {"households": 4}}, "`household` column"),
         ({"totals": {"file": "absent.csv"}}, "no file absent.csv"),
         ({"totals": []}, "give `totals` to meet, or `estimates`"),
@@ -102,7 +112,10 @@ def test_a_bad_cell_is_pointed_at(column, cell, words):
         ({"model": {"python": "m.py:f"}}, "runs no model"),
         ({"estimates": ["y"]}, r"Try mean\(y\)"),
         ({"estimates": ["mean(sex)"]}, "estimates.*sex"),
-        ({"estimates": ["mean(y)"], "design": {"strata": "y"}}, "line 2.*only one row"),
+        (
+            {"estimates": ["mean(y)"], "design": {"strata": "y"}},
+            "line 2.*the stratum 1 has only one row",
+        ),
         ({"estimates": ["mean(y)"], "design": {"fpc": "y"}}, "fpc is one number"),
         (
             {
@@ -123,8 +136,10 @@ def test_a_mistake_in_the_job_file(keys, words):
     [
         ("sex,count\nf,40\nm,\n", "t.csv.*line 3.*sex m must be a number, and is missing"),
         ("sex,count\nf,40\nm,20\nf,41\n", "line 4.*sex f has two totals, 40 and 41"),
+        ("sex,count\nf,25\nf,25\nm,20\n", "line 3.*sex f has two totals"),
         ("sex,people_2020\nf,40\nm,20\n", "no column `people_2020`.*people_2020: count"),
-        ("sex,count\nf,40\nm,20\nTotal,60\n", "Total"),
+        ("sex,count\nf,40\nm,20\nTotal,70\n", "sex Total is 70, but its categories sum to 60"),
+        ("sex,percent\nf,60\nm,40\n", "`shares: true`"),
     ],
 )
 def test_a_mistake_in_a_file_of_totals(file, words):

@@ -1,11 +1,13 @@
 """A large plain file takes a quick path, which must read it just as the general reader would."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from calibrant_core.errors import InputError
 from calibrant_core.reweighting import columns
 from calibrant_core.tables.layout import Layout
+from tests.support.samples import reweighted
 
 ROWS = [f"{at},{'abc'[at % 3]},{at % 7}.5,note" for at in range(2500)]
 HEADER = "id,kind,x,remark"
@@ -15,7 +17,7 @@ def read(text):
     try:
         reader = columns.SampleReader(text.encode(), "s.csv", Layout(), ["kind", "x"])
         found = reader.columns(["kind", "id"], ["x"], ["x", "kind"])
-        labels = found.labels("kind")
+        labels = found.spellings("kind")
         cells = [labels.keys[code] for code in labels.codes], list(found.values("kind"))
         numbers = np.nan_to_num(found.numbers("x"), nan=-99).tolist()
         return type(found), (cells, numbers, list(found.texts("id")), found.place(2400, "x"))
@@ -79,3 +81,28 @@ def test_thousands_marks_that_only_a_late_row_proves(monkeypatch):
 def test_a_column_that_begins_with_numbers_and_goes_on_in_words(monkeypatch):
     rows = [f"{at},{at % 3 if at < 2100 else 'abc'[at % 3]},1,n" for at in range(5000)]
     check("\n".join([HEADER, *rows]), monkeypatch)
+
+
+@pytest.mark.parametrize("size", [6, 3000])
+def test_codes_that_are_one_number_are_two_households_but_one_category_with_a_warning(size):
+    rows = {"code": ["7.1", "7.10", "7.2"] * (size // 3), "w": [1] * size}
+    found, weights = reweighted(rows, {"households": 30}, design={"household": "code"})
+    assert (found["details"]["households"], weights) == (3, pytest.approx([10] * size))
+    assert "`code` has both 7.1 and 7.10" in reweighted(rows, {"code": {7.1: 9}})[0]["warnings"][0]
+
+
+@pytest.mark.parametrize("size", [6, 3000])
+def test_true_and_false_are_summed_and_counted(size):
+    rows = {"poor": ["TRUE", "FALSE", "FALSE"] * (size // 3), "w": [1] * size}
+    for totals in ({"count": 100, "poor": 20}, {"poor": {True: 20, False: 80}}):
+        found, _ = reweighted(rows, totals, estimates=["mean(poor)"])
+        assert found["estimates"]["mean(poor)"]["value"] == pytest.approx(0.2)
+
+
+@pytest.mark.parametrize("kind", [np.array, pd.Series])
+def test_a_data_frames_dates_are_dates(kind):
+    days = np.array(["2020-01-01", "2021-01-01", "NaT"], "datetime64[ns]")
+    totals = {"day": {"2020-01-01": 3, "2021-01-01": 4}}
+    assert reweighted({"day": kind(days[:2]), "w": [1, 1]}, totals)[1] == pytest.approx([3, 4])
+    with pytest.raises(InputError, match="line 4, column `day`: the value is missing"):
+        reweighted({"day": kind(days), "w": [1, 1, 1]}, totals)

@@ -95,7 +95,50 @@ def test_a_ratio_and_a_share():
 def test_a_group_within_one_cluster_has_no_standard_error_and_says_so():
     found, _ = reweighted(SIX, design={"cluster": "sex"}, estimates=["mean(y)"], by=["sex"])
     assert [group["se"] for group in found["estimates"]["mean(y)"]["groups"]] == [None, None]
-    assert "no standard error for mean(y) at sex f" in found["warnings"][0]
+    assert "no standard error for mean(y) at sex f" in found["warnings"][-1]
+
+
+@pytest.mark.parametrize("text", ["mean(y, {})", "total(y * ({0})) / total({0})", "gini(x, {})"])
+def test_a_condition_rests_on_as_few_clusters_as_its_group(text):
+    rows = people(8) | {"psu": np.arange(300) % 20}
+    one, five = (
+        estimate(rows, text.format(f"psu < {n}"), design={"cluster": "psu"}) for n in (1, 5)
+    )
+    assert (one["se"], one["ci95"], five["dof"]) == (None, None, 4)
+
+
+@pytest.mark.parametrize("fpc", [None, "n"])
+def test_totals_that_say_little_of_a_group_leave_its_replicated_error_about_as_it_was(fpc):
+    rows = people(9, 2000) | {"psu": np.arange(2000) // 20, "n": [10_000] * 2000}
+    rows |= {"region": rows["psu"] // 4, "z": np.random.default_rng(0).lognormal(size=2000)}
+    keys = {"design": {"cluster": "psu", "fpc": fpc}, "by": ["region"]}
+    free, held = (
+        [group["se"] for group in estimate(rows, "gini(z)", totals, **keys)["groups"]]
+        for totals in (None, totals_under(rows, 1.1 * rows["w"]))
+    )
+    assert held == pytest.approx(free, rel=0.3)
+
+
+def test_a_replicate_that_lacks_a_small_category_still_counts_it():
+    rows = {"kind": ["big"] + ["small"] * 99, "y": [1000, *range(99)], "w": [10] * 100}
+    totals = {"kind": {"big": 10, "small": 990}}
+    smooth, rough = (estimate(rows, f"mean(y){more}", totals) for more in ("", " + 0 * gini(y)"))
+    assert rough["se"] == pytest.approx(smooth["se"], rel=0.15)
+
+
+@pytest.mark.parametrize(
+    ("design", "words"),
+    [
+        ({"fpc": "n"}, "population has 400 rows, but by the weights 3,000"),
+        ({"id": "psu"}, "`psu` repeats"),
+        ({"fpc": "n", "id": "psu", "cluster": "psu"}, ""),
+        ({"cluster": "a"}, "With 3 clusters"),
+    ],
+)
+def test_a_design_that_looks_amiss_gets_a_warning(design, words):
+    rows = people(1) | {"psu": np.arange(300) % 40, "n": [400] * 300, "w": [10] * 300}
+    found, _ = reweighted(rows, design=design, estimates=["mean(y)"])
+    assert [words in each for each in found["warnings"]] == [True] * bool(words)
 
 
 def test_a_missing_value_is_left_out_of_its_own_estimates_with_a_warning():

@@ -13,16 +13,15 @@ from calibrant_core.expressions import ELEMENTWISE, Expression, Function
 from calibrant_core.moments.statistics import STATISTICS
 
 
-def _functions(weights: Floats, present: Mask, sizes: list[Floats]) -> dict[str, Function]:
-    """Each call adds to `sizes` the effective number of rows that it rests on (Kish's)."""
+def _functions(weights: Floats, present: Mask, used: list[Floats]) -> dict[str, Function]:
+    """Each call adds to `used` the weights that it rests on."""
 
     def call(name: str, *arguments: Any) -> Floats:
         statistic = STATISTICS[name]
         columns = [np.broadcast_to(1.0 * a, weights.shape) for a in arguments[: statistic.columns]]
         rest = list(arguments[statistic.columns :])
         settings = [rest.pop(0) if rest else 1] if statistic.setting else []
-        own = weights * np.where(rest[0] >= 0, rest[0], np.nan) if rest else weights
-        sizes.append(own.sum(axis=1) ** 2 / (own * own).sum(axis=1))
+        used.append(own := weights * np.where(rest[0] >= 0, rest[0], np.nan) if rest else weights)
         return statistic.call(own, *columns, *settings, *[present] * (name == "autocorr"))
 
     return dict(ELEMENTWISE) | {
@@ -86,9 +85,18 @@ class Moment:
                 n: np.where(present, x, np.take_along_axis(x, first, 1)) for n, x in used.items()
             }
             weights = weights * present
-        sizes: list[Floats] = []
-        found = self.expression.evaluate(used, functions=_functions(weights, present, sizes))
+        parts: list[Floats] = []
+        found = self.expression.evaluate(used, functions=_functions(weights, present, parts))
+        with np.errstate(all="ignore"):
+            sizes = [own.sum(axis=1) ** 2 / (own * own).sum(axis=1) for own in parts]  # Kish's
         return np.where(present.any(axis=1), found[:, 0], np.nan), np.nan_to_num(np.min(sizes, 0))
+
+    def supports(self, columns: Mapping[str, Any], weights: Floats) -> list[Mask]:
+        """For each of its statistics, the units that count in it."""
+        parts: list[Floats] = []
+        functions = _functions(weights[None], np.ones((1, len(weights)), bool), parts)
+        self.expression.evaluate({n: x[None] for n, x in columns.items()}, functions=functions)
+        return [own[0] != 0 for own in parts]
 
 
 parsed_moment = lru_cache(maxsize=4096)(Moment)

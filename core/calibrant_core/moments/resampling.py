@@ -39,6 +39,7 @@ class Resampler:
         )
         self._stratum = stratum[self._first]
         self._sizes = np.bincount(self._stratum)
+        self.clusters, self.strata = len(self._first), len(self._sizes)
         self.degrees_of_freedom = int((self._sizes - 1).sum())
         sizes = self._sizes[stratum]
         self.sampled: Floats = (

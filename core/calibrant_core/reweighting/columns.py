@@ -2,7 +2,7 @@
 
 import io
 import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -26,14 +26,31 @@ class Labels:
     """Each row's place among `keys`, where None is a missing one."""
 
     codes: Ints
-    keys: Sequence[KeyPart | None]
+    keys: Sequence[Any]
 
     @classmethod
-    def of(cls, cells: Sequence[KeyPart | None], codes: Ints | None = None) -> "Labels":
+    def of(cls, cells: Sequence[Hashable], codes: Ints | None = None) -> "Labels":
         """With `codes`, the cells are those that the codes stand for."""
-        places: dict[KeyPart | None, int] = {}
+        places: dict[Hashable, int] = {}
         own = np.fromiter((places.setdefault(c, len(places)) for c in cells), np.intp, len(cells))
         return cls(own if codes is None else own[codes], list(places))
+
+
+def _spelled(table: Table, name: str) -> list[tuple[KeyPart | None, str]]:
+    pairs = zip(table.cells(name), table.columns[table.find(name)], strict=True)
+    return [(key, "" if isinstance(key, str | None) else str(text).strip()) for key, text in pairs]
+
+
+def _truths(table: Table, name: str) -> list[KeyPart | None] | None:
+    """A column of TRUE and FALSE, as ones and zeros."""
+    texts = table.columns[table.find(name)]
+    if not any(str(text).strip().casefold() in ("true", "false") for text in texts[:1000]):
+        return None
+    return cells if set(cells := table.cells(name)) <= {0, 1, None} else None
+
+
+def _holds_numbers(table: Table, name: str) -> bool:
+    return not _truths(table, name) and numbers_or_words(table, name).dtype != object
 
 
 class Columns:
@@ -47,8 +64,9 @@ class Columns:
     def refusal(self, row: int, name: str, problem: str) -> InputError:
         return InputError(problem, source=self.table.source, field=self.place(row, name))
 
-    def labels(self, name: str) -> Labels:
-        return Labels.of(self.table.cells(name))
+    def spellings(self, name: str) -> Labels:
+        """Of keys, each with its text if it is a number. So 7.1 and 7.10 stay apart."""
+        return Labels.of(_spelled(self.table, name))
 
     def texts(self, name: str) -> Sequence[Any]:
         """As they are written, with any leading zeros."""
@@ -59,6 +77,8 @@ class Columns:
 
     def values(self, name: str) -> Any:
         """Numbers, or for a column of words an array of objects."""
+        if truths := _truths(self.table, name):
+            return np.array(truths, float)
         return numbers_or_words(self.table, name)
 
 
@@ -74,7 +94,7 @@ class _PlainColumns(Columns):
     def place(self, row: int, name: str) -> str:
         return f"line {row + 2}, column `{name}`"
 
-    def labels(self, name: str) -> Labels:
+    def spellings(self, name: str) -> Labels:
         cells = self._rows[self._fields[self.table.find(name), False]]
         short = np.strings.str_len(cells).max() <= 8  # as numbers, they sort much faster
         sortable = cells.astype("S8").view(np.uint64) if short else cells
@@ -83,7 +103,7 @@ class _PlainColumns(Columns):
         distinct = replace(
             self.table, columns={name: texts}, lines=(first + 2).tolist(), headings={}
         )
-        return Labels.of(distinct.cells(name), codes)
+        return Labels.of(_spelled(distinct, name), codes)
 
     def texts(self, name: str) -> Sequence[Any]:
         cells = self._rows[self._fields[self.table.find(name), False]]
@@ -95,8 +115,9 @@ class _PlainColumns(Columns):
     def values(self, name: str) -> Any:
         if (self.table.find(name), True) in self._fields:
             return self.numbers(name)
-        labels = self.labels(name)
-        return np.fromiter(labels.keys, object, len(labels.keys))[labels.codes]
+        labels = self.spellings(name)
+        keys = [key for key, _ in labels.keys]
+        return np.array(keys, float if set(keys) <= {0, 1, None} else object)[labels.codes]
 
 
 class SampleReader:
@@ -126,12 +147,9 @@ class SampleReader:
         head = self.table
         if not self._is_head:
             return Columns(head)
-        kinds = {(head.find(name), False) for name in labels} | {
-            (head.find(n), True) for n in numbers
-        }
-        kinds |= {
-            (head.find(name), numbers_or_words(head, name).dtype != object) for name in either
-        }
+        kinds = {(head.find(name), False) for name in labels}
+        kinds |= {(head.find(name), True) for name in numbers}
+        kinds |= {(head.find(name), _holds_numbers(head, name)) for name in either}
         if plain := _plain_columns(self._data, head, kinds):
             return plain
         return Columns(read_table(self._data, head.source, head.layout, Wanted(others=self._names)))

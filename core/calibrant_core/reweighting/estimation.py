@@ -11,13 +11,14 @@ from numpy.random import Generator
 from calibrant_core.arrays import Floats, Ints
 from calibrant_core.keys import Key
 from calibrant_core.moments.moment import Moment
-from calibrant_core.reweighting.linearisation import influence, is_smooth
+from calibrant_core.reweighting.linearisation import influence, is_smooth, terms_of
 from calibrant_core.reweighting.newton import Solver
 from calibrant_core.reweighting.sample import Sample
 from calibrant_core.reweighting.system import System
 
 _FAILED_REPLICATES = 0.05
 _ROUNDING = 1e-9
+_TRACE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,15 @@ class Estimand:
             return np.full(len(weights), np.nan)
         own = {name: column[None] for name, column in self.columns.items()}
         return self.moment.values(own, weights[:, self.rows], np.ones((1, len(self.rows)), bool))[0]
+
+    def supports(self, weights: Floats) -> list[Ints]:
+        """The group's rows, and those that each condition in the expression leaves of them."""
+        if not len(self.rows):
+            return []
+        masks = self.moment.supports(self.columns, own := weights[self.rows])
+        if is_smooth(self.moment):  # a condition may be a factor, as in total(y * (x > 0))
+            masks.append(np.any(terms_of(self.moment.expression, self.columns, own), axis=0))
+        return [self.rows, *(self.rows[mask] for mask in masks if not mask.all())]
 
 
 class Estimator:
@@ -64,16 +74,28 @@ class Estimator:
         se = float(np.sqrt(sample.design.variance(self._weights * scores) + from_the_totals))
         return se if se > _ROUNDING * gross else 0.0
 
-    def _replicate_weights(self, count: int, rng: Generator) -> Iterator[Floats]:
-        """Each resample is brought back to the totals in one linear step, which cannot fail."""
+    def _recalibrated(self, system: System, factors: Floats, wanted: Floats) -> Floats:
+        """One linear step, which cannot fail. A category that was not drawn keeps its total."""
+        held = np.maximum(factors, _TRACE)
+        weights, start = self._weights * held, system.start * held * (self._weights != 0)
+        solve = Solver(system.gram(start) + np.diag(system.slack(2)))
+        weights += start * (system.x @ solve(wanted - system.totals(weights)))
+        absent = (factors == 0) & (np.abs(weights) < _TRACE**0.5 * np.abs(self._weights))
+        # Weights of both signs can all but cancel in a small group.
+        return np.where(absent, 0, np.maximum(weights, np.minimum(self._weights * held, 0)))
+
+    def _replicate_weights(
+        self, count: int, rng: Generator, checkpoint: Callable[[], None]
+    ) -> Iterator[Floats]:
         system = self._system
         met = np.zeros(0) if system is None else system.totals(self._weights)
         for factors in self._sample.design.factors(count, rng):
             weights = self._weights * factors
-            if system is not None:
-                wanted = met + system.sd * rng.normal(size=(len(weights), len(system.sd)))
-                steps = self._solve(wanted - system.totals(weights.T).T)
-                weights += system.start * (system.x @ steps.T).T
+            for at, own in enumerate(factors):
+                checkpoint()
+                if system is not None:
+                    wanted = met + system.sd * rng.normal(size=len(met))
+                    weights[at] = self._recalibrated(system, own, wanted)
             yield (weights / self._sample.members)[:, self._sample.unit]
 
     def estimate(
@@ -93,8 +115,7 @@ class Estimator:
             else:
                 rough.append(at)
         found = []
-        for weights in self._replicate_weights(replicates, rng) if rough and replicates else ():
-            checkpoint()
+        for weights in self._replicate_weights(replicates, rng, checkpoint) if rough else ():
             found.append([estimands[at].under(weights) for at in rough])
         if found:
             table = np.nan_to_num(np.hstack(found), nan=np.nan, posinf=np.nan, neginf=np.nan)

@@ -39,19 +39,26 @@ def _functions(total: Any) -> dict[str, Function]:
     }
 
 
-def influence(expression: Expression, columns: Mapping[str, Any], weights: Floats) -> Floats:
-    """How the estimate changes with each row's weight."""
+def terms_of(expression: Expression, columns: Mapping[str, Any], weights: Floats) -> list[Floats]:
+    """What each of its totals sums."""
     terms: list[Floats] = []
 
     def recorded(values: Any) -> Any:
         terms.append(np.broadcast_to(1.0 * values, weights.shape))
         return weights @ terms[-1]
 
+    expression.evaluate(columns, functions=_functions(recorded))
+    return terms
+
+
+def influence(expression: Expression, columns: Mapping[str, Any], weights: Floats) -> Floats:
+    """How the estimate changes with each row's weight."""
+
     def value_at(totals: Floats) -> float:
         each, nothing = iter(totals), {name: column[:1] for name, column in columns.items()}
         return float(expression.evaluate(nothing, functions=_functions(lambda _: next(each))))
 
-    expression.evaluate(columns, functions=_functions(recorded))
+    terms = terms_of(expression, columns, weights)
     totals, found = np.array([weights @ term for term in terms]), np.zeros(len(weights))
     for at, term in enumerate(terms):
         if step := _STEP * (np.abs(weights) @ np.abs(term)):

@@ -7,18 +7,18 @@ import numpy as np
 
 from calibrant_core.arrays import Floats
 from calibrant_core.documents import Document, strict
-from calibrant_core.errors import counted, listing
+from calibrant_core.errors import listing
 from calibrant_core.inference.linear import t_quantile
 from calibrant_core.keys import describe
+from calibrant_core.reweighting.cautions import cautions
 from calibrant_core.reweighting.distances import distance_of
-from calibrant_core.reweighting.estimation import Estimator
+from calibrant_core.reweighting.estimation import Estimand, Estimator
 from calibrant_core.reweighting.linearisation import is_smooth
+from calibrant_core.reweighting.sample import Sample
 from calibrant_core.reweighting.survey import Survey
 from calibrant_core.reweighting.weighting import Weighting, weighting_of
 
 _BINS = 40
-_FAR_IN_SD = 3
-_WIDE_FACTORS, _LOST_SHARE = 100, 0.5
 
 
 class Reweighted(NamedTuple):
@@ -43,8 +43,17 @@ def _histogram(**sets: Floats) -> Document:
     return {"edges": edges} | {name: np.histogram(each, edges)[0] for name, each in sets.items()}
 
 
+def _design(sample: Sample) -> Document:
+    return {
+        "drawn": sample.drawn,
+        "units": sample.design.clusters,
+        "strata": sample.design.strata,
+        "fpc": sample.spec.fpc is not None,
+    }
+
+
 def _totals(survey: Survey, weighting: Weighting) -> Iterator[Document]:
-    system, solved = survey.system, set(weighting.solved.tolist())
+    system, solved = survey.system, set(survey.basis.columns.tolist())
     before, after = system.totals(system.start), system.totals(weighting.weights)
     cells = ((margin, key) for margin in system.margins for key in margin.totals)
     for at, (margin, key) in enumerate(cells):
@@ -60,11 +69,19 @@ def _totals(survey: Survey, weighting: Weighting) -> Iterator[Document]:
         }
 
 
+def _degrees_of_freedom(estimand: Estimand, sample: Sample) -> int | None:
+    """Of its narrowest part. None if every row of it was certain to be drawn."""
+    design = sample.design
+    parts = (sample.unit[rows] for rows in estimand.supports(sample.given))
+    uncertain = (units for units in parts if (design.sampled[units] < 1).any())
+    return min(map(design.degrees_of_freedom_of, uncertain), default=None)
+
+
 def _estimates(
     survey: Survey, weighting: Weighting, checkpoint: Callable[[], None]
 ) -> tuple[Document, list[str]]:
     spec, sample, estimands = survey.spec, survey.sample, survey.estimands
-    system = survey.system.only(weighting.solved) if len(weighting.solved) else None
+    system = survey.basis.system if len(survey.basis.columns) else None
     rng = np.random.default_rng(spec.seed)
     values, errors = Estimator(sample, weighting.weights, system).estimate(
         estimands, spec.method.replicates, rng, checkpoint
@@ -73,11 +90,9 @@ def _estimates(
     lacking = []
     for estimand, value, se in zip(estimands, values, errors, strict=True):
         text, key = estimand.moment.text, estimand.key
-        units = sample.unit[estimand.rows]
-        dof = sample.design.degrees_of_freedom_of(units)
-        if not dof and (sample.design.sampled[units] < 1).any():  # one cluster shows no variance
-            se = np.nan
-        reach = t_quantile(max(dof, 1)) * se
+        dof = _degrees_of_freedom(estimand, sample)
+        se = np.nan if dof == 0 else se
+        reach = t_quantile(dof or 1) * se
         row: dict[str, Any] = {
             "value": value,
             "se": se,
@@ -105,42 +120,11 @@ def _estimates(
     return found, [said] * bool(lacking)
 
 
-def _cautions(details: Document, factors: Floats) -> Iterator[str]:
-    if negative := details["negative_weights"]:
-        yield (
-            f"{counted(negative, 'weight')} of {details['rows']:,} came out negative, the least "
-            f"{details['weights']['after']['min']:.4g}. Most programs cannot use those. `distance: "
-            "raking` gives none, nor do `logit` and `truncated` with a lower bound of 0 or more."
-        )
-    elif (positive := factors[factors > 0]).max() > _WIDE_FACTORS * positive.min():
-        yield (
-            f"The factors range from {positive.min():.3g} to {positive.max():.3g}. Join small "
-            "categories, or limit them with `distance: logit`."
-        )
-    if zero := int((factors == 0).sum()):
-        yield f"The weight of {counted(zero, 'row')} is now 0, so they count in no estimate."
-    size = details["effective_size"]
-    if not negative and size["after"] < _LOST_SHARE * size["before"]:
-        yield (
-            f"The effective sample size fell from {size['before']:,.0f} to {size['after']:,.0f}, "
-            "so the sample is far from the totals."
-        )
-    far = [
-        t
-        for t in details["totals"]
-        if t["sd"] and abs(t["after"] - t["target"]) > _FAR_IN_SD * t["sd"]
-    ]
-    if far:
-        yield (
-            f"The weights miss {listing((t['total'] for t in far), 4)} by more than {_FAR_IN_SD} "
-            "sd: the sample or the other totals disagree with it."
-        )
-
-
 def reweight(survey: Survey, checkpoint: Callable[[], None] = lambda: None) -> Reweighted:
     """`checkpoint` is called often, and may raise to end it."""
     method, sample = survey.spec.method, survey.sample
-    weighting = weighting_of(survey.system, distance_of(method.distance, method.bounds), checkpoint)
+    distance = distance_of(method.distance, method.bounds)
+    weighting = weighting_of(survey.system, survey.basis, distance, checkpoint)
     before, after = sample.given, sample.per_row(weighting.weights)
     factors = (weighting.weights / sample.weights)[sample.unit]
     details: Document = {
@@ -149,6 +133,7 @@ def reweight(survey: Survey, checkpoint: Callable[[], None] = lambda: None) -> R
         "iterations": weighting.steps,
         "rows": sample.size,
         "households": len(sample.members) if sample.spec.household else None,
+        "design": _design(sample) if survey.spec.estimates else None,
         "totals": list(_totals(survey, weighting)),
         "factors": _spread(factors) | {"histogram": _histogram(rows=factors)},
         "weights": {
@@ -165,7 +150,7 @@ def reweight(survey: Survey, checkpoint: Callable[[], None] = lambda: None) -> R
         "best": None,
         "history": [],
     }
-    warnings = [*sample.notes, *_cautions(details, factors), *lacking]
+    warnings = list(dict.fromkeys([*sample.notes, *cautions(survey, details, factors), *lacking]))
     return Reweighted(
         strict(findings | {"estimates": estimates, "details": details, "warnings": warnings}), after
     )

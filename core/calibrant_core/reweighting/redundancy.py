@@ -1,21 +1,34 @@
 """Totals that follow from others are left out, and those that contradict others are refused."""
 
+from collections.abc import Iterator
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import cho_solve
 
 from calibrant_core.arrays import Floats, Ints
 from calibrant_core.errors import InputError, listing
 from calibrant_core.reweighting.system import System
 
 AGREEMENT = 1e-9
-"""How far apart, as a share, two totals may be and still be one."""
-_DEPENDENT = 1e-11
-_SOFTEN = "Correct one, or give it an `sd`, so that it is met softly."
+"""How far apart, as a share, two totals or two columns may be and still be one."""
+_ALIKE, _SAME = 1e-6, 1e-11
+"""What earlier columns leave of one's square. Below the first, rounding would spoil later ones."""
+_SOFTEN = "Correct one, or have it met softly, as in {value: 100, sd: 5}."
+_AS_SHARES = (
+    "If one is rounded or in percent, give it as {shares: {…}}, or its file `shares: true`."
+)
 
 
-def _refuse_unequal_sums(system: System) -> None:
+class Basis(NamedTuple):
+    system: System
+    """Of full rank, and met by the same weights as the stated totals."""
+    columns: Ints
+    """Which of those it stands for. The others follow."""
+
+
+def refuse_unequal_sums(system: System) -> None:
     exact = [
         margin
         for at, margin in enumerate(system.margins)
@@ -27,12 +40,11 @@ def _refuse_unequal_sums(system: System) -> None:
             said = (
                 f"`{m.name}` {'sums to' if m.by else 'is'} {m.sum:.12g}" for m in (first, second)
             )
-            raise InputError(
-                f"these contradict each other: {', but '.join(said)}. {_SOFTEN}", field="totals"
-            )
+            problem = f"these contradict each other: {', but '.join(said)}. {_SOFTEN} {_AS_SHARES}"
+            raise InputError(problem, field="totals")
 
 
-def _contradiction(system: System, column: int, others: Ints, shares: Floats) -> InputError:
+def _contradiction(system: System, column: int, others: Ints, excess: float) -> InputError:
     label, given = system.labels[column], system.targets[column]
     if not len(others):
         return InputError(
@@ -43,41 +55,91 @@ def _contradiction(system: System, column: int, others: Ints, shares: Floats) ->
     names = [system.labels[at] for at in others]
     if len(names) > 6:
         names = [f"`{system.margins[at].name}`" for at in dict.fromkeys(system.margin_of[others])]
+    implied = round(given - excess, 11 - int(np.log10(max(abs(given), abs(excess)))))
     return InputError(
         f"these contradict each other. In this sample, the totals of {listing(names)} make "
-        f"{label} {shares @ system.targets[others]:.12g}, but it is given as {given:.12g}. "
-        f"{_SOFTEN}",
+        f"{label} {implied + 0:.12g}, but it is given as {given:.12g}. {_SOFTEN}",
         field="totals",
     )
 
 
-def independent(system: System) -> Ints:
-    """The columns to solve for: the soft ones, and each exact one that earlier ones do not fix."""
-    _refuse_unequal_sums(system)
-    exact = np.flatnonzero(system.exact)
-    gram = system.starting_gram[np.ix_(exact, exact)]
-    norms = np.sqrt(np.diag(gram))
+class _Dependence:
+    """A column that is, or nearly is, a combination of earlier ones."""
+
+    def __init__(self, system: System, column: int, earlier: Ints, factor: Floats, norms: Floats):
+        self.column, self._system, self._earlier = column, system, earlier
+        self._factor, self._norms = factor, norms
+        self.shares = np.zeros(len(norms))
+        """`x @ shares` is what the earlier columns leave of this one."""
+        self.shares[column] = 1
+        self._take_off(system.starting_gram[column])
+
+    def _take_off(self, products: Floats) -> None:
+        if len(self._earlier):
+            norms = self._norms[self._earlier]
+            found = cho_solve((self._factor, True), products[self._earlier] / norms, False, False)
+            self.shares[self._earlier] -= found / norms
+
+    def involved(self, least: float) -> Ints:
+        parts = np.abs(self.shares) * self._norms / self._norms[self.column]
+        return np.flatnonzero(parts > least)
+
+    def remainder(self) -> Floats:
+        """From the rows themselves, since the Gram matrix keeps only half of the digits."""
+        system = self._system
+        for _ in range(3):
+            self._take_off(system.totals(system.start * (system.x @ self.shares)))
+        return np.asarray(system.x @ self.shares)
+
+
+def _dependences(system: System) -> Iterator[tuple[_Dependence, float]]:
+    """By Cholesky's method on the exact totals, passing over what adds next to nothing."""
+    exact, norms = np.flatnonzero(system.exact), np.sqrt(np.diag(system.starting_gram))
     norms[norms == 0] = 1
-    gram = gram / norms / norms[:, None]
+    gram = (system.starting_gram / norms / norms[:, None])[np.ix_(exact, exact)]
     factor, kept = np.zeros(gram.shape), list[int]()
-    for at, column in enumerate(exact):  # Cholesky's method, passing over what adds nothing
+    for at, column in enumerate(exact.tolist()):
         rank = len(kept)
         rest = gram[at:, at] - factor[at:, :rank] @ factor[at, :rank]
-        if rest[0] > _DEPENDENT:
+        if rest[0] > _ALIKE:
             factor[at:, rank] = rest / np.sqrt(rest[0])
             kept.append(at)
-            continue
-        parts = (
-            solve_triangular(factor[kept, :rank], factor[at, :rank], trans=1, lower=True)
-            if rank
-            else np.zeros(0)
-        )
-        real = np.abs(parts) > 1e-7
-        others, shares = exact[kept][real], (parts * norms[at] / norms[kept])[real]
-        shares = np.where(
-            np.abs(shares - shares.round()) < 1e-7 * np.abs(shares), shares.round(), shares
-        )
-        terms = np.append(shares * system.targets[others], -system.targets[column])
-        if abs(terms.sum()) > AGREEMENT * np.abs(terms).sum() / 2:
-            raise _contradiction(system, int(column), others, shares)
-    return np.sort(np.concatenate([exact[kept], np.flatnonzero(~system.exact)]))
+        else:
+            yield _Dependence(system, column, exact[kept], factor[kept, :rank], norms), rest[0]
+
+
+def _news_in(found: _Dependence, rest: float, basis: Basis, stated: System) -> Floats | None:
+    """The shares that make a column of what this one adds to the earlier, if it adds anything."""
+    system, gross = basis.system, stated.gross[basis.columns[found.column]]
+
+    def agrees() -> bool:
+        room = AGREEMENT * np.abs(found.shares) @ np.abs(stated.targets[basis.columns]) / 2
+        return bool(abs(found.shares @ system.targets) <= room + 1e-12 * gross)
+
+    counts = all(system.margins[at].is_count for at in system.margin_of[found.involved(1e-7)])
+    if counts and rest < _SAME and agrees():
+        return None
+    if (left := system.growth * system.start @ np.abs(found.remainder())) > AGREEMENT * gross:
+        shares, matter = np.zeros(len(found.shares)), found.involved(1e-4 * left / gross)
+        shares[matter] = found.shares[matter]
+        return shares
+    if agrees():
+        return None
+    others = basis.columns[np.setdiff1d(found.involved(1e-7), found.column)]
+    excess = float(found.shares @ system.targets)
+    raise _contradiction(stated, basis.columns[found.column], others, excess)
+
+
+def basis_of(stated: System) -> Basis:
+    basis = Basis(stated, np.arange(len(stated.targets)))
+    while True:
+        dependent = {
+            found.column: _news_in(found, rest, basis, stated)
+            for found, rest in _dependences(basis.system)
+        }
+        news = {column: shares for column, shares in dependent.items() if shares is not None}
+        kept = np.setdiff1d(np.arange(len(basis.columns)), list(dependent))
+        if not news:
+            return Basis(basis.system.only(kept), basis.columns[kept])
+        order = np.append(kept, list(news))
+        basis = Basis(basis.system.recombined(order, news), basis.columns[order])

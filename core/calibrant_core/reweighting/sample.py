@@ -17,10 +17,11 @@ from calibrant_core.reweighting.spec import SampleFile
 class Sample:
     def __init__(self, columns: Columns, spec: SampleFile):
         self.columns, self.spec, self.size = columns, spec, columns.size
+        self.drawn = "cluster" if spec.cluster else "household" if spec.household else "row"
         self.notes: list[str] = []
         self._labels: dict[str, Labels] = {}
         self.unit: Ints = (
-            self.labels(spec.household).codes if spec.household else np.arange(self.size)
+            self._identities(spec.household) if spec.household else np.arange(self.size)
         )
         self.members: Floats = np.bincount(self.unit).astype(float)
         self.first_row: Ints = np.empty(len(self.members), np.intp)
@@ -48,11 +49,28 @@ class Sample:
             problem = f"the value is missing{also}. Fill it in, or leave the row out of the sample."
             raise self.columns.refusal(int(np.argmax(absent)), name, problem)
 
+    def _spellings(self, name: str) -> Labels:
+        spellings = self.columns.spellings(name)
+        if (None, "") in spellings.keys:
+            self.refuse_missing(name, spellings.codes == spellings.keys.index((None, "")))
+        return spellings
+
+    def _identities(self, name: str) -> Ints:
+        """Numbered as they first appear. Unlike categories, they need match nothing."""
+        _, first, codes = np.unique(self._spellings(name).codes, True, True)
+        return np.argsort(np.argsort(first))[codes]
+
     def labels(self, name: str) -> Labels:
         if name not in self._labels:
-            self._labels[name] = labels = self.columns.labels(name)
-            if None in labels.keys:
-                self.refuse_missing(name, labels.codes == labels.keys.index(None))
+            spellings, texts = self._spellings(name), dict[object, str]()
+            for key, text in spellings.keys:
+                if texts.setdefault(key, text) != text:
+                    self.notes.append(
+                        f"`{name}` has both {texts[key]} and {text}, which are taken for one "
+                        "category. If they are two, put a letter before the codes."
+                    )
+                    break
+            self._labels[name] = Labels.of([key for key, _ in spellings.keys], spellings.codes)
         return self._labels[name]
 
     def complete(self, name: str) -> Any:
@@ -74,18 +92,15 @@ class Sample:
 
     def _positive(self, name: str, what: str) -> Floats:
         self.refuse_missing(name, np.isnan(values := self.columns.numbers(name)))
-        if (wrong := ~((values > 0) & (values < 1e100))).any():
+        if (wrong := ~((values > 1e-50) & (values < 1e50))).any():
             row, others = int(np.argmax(wrong)), int(wrong.sum()) - 1
+            fault = "beyond reason" if values[row] > 0 else "not positive"
             also = f" So is that of {counted(others, 'other row')}." if others else ""
             problem = (
-                f"the {what} is {values[row]:g}, which is not positive.{also} Correct it, or "
-                "leave the row out."
+                f"the {what} is {values[row]:g}, which is {fault}.{also} Correct it, or leave the "
+                "row out."
             )
-            raise self.columns.refusal(
-                row,
-                name,
-                problem.replace("not positive", "too large") if values[row] > 0 else problem,
-            )
+            raise self.columns.refusal(row, name, problem)
         return values
 
     def _given_weights(self) -> Floats:
@@ -109,7 +124,7 @@ class Sample:
         """Over the units."""
         spec = self.spec
         cluster, strata = (
-            self._of_units(n, self.labels(n).codes) if n else None
+            self._of_units(n, self._identities(n)) if n else None
             for n in (spec.cluster, spec.strata)
         )
         fpc = self._of_units(spec.fpc, self._positive(spec.fpc, "fpc")) if spec.fpc else None
@@ -130,11 +145,10 @@ class Sample:
         except LonelyStratumError as error:
             if not spec.strata:
                 raise
-            drawn = "cluster" if spec.cluster else "household" if spec.household else "row"
+            row = int(self.first_row[error.row])
             problem = (
-                f"this stratum has only one {drawn}, which shows nothing of its variance. Join it "
-                "to another."
+                f"the stratum {self.columns.texts(spec.strata)[row]} has only one {self.drawn}, "
+                "which "
+                "shows nothing of its variance. Join it to another."
             )
-            raise self.columns.refusal(
-                int(self.first_row[error.row]), spec.strata, problem
-            ) from None
+            raise self.columns.refusal(row, spec.strata, problem) from None

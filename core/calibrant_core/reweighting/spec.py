@@ -62,12 +62,21 @@ class SampleFile(Layout):
     def _file_alone(cls, given: Any) -> Any:
         return {"file": given} if isinstance(given, str) else given
 
+    @field_validator("weight", "cluster", "strata", "fpc", "household", mode="before")
+    @classmethod
+    def _one_column(cls, given: Any) -> Any:
+        if not isinstance(given, str | None):
+            first = ", that of the first stage" * isinstance(given, list)
+            raise ValueError(f"must be the name of one of the sample's columns{first}.")
+        return given
+
 
 class TotalsFile(Layout):
     file: str
     index: Names = Field(default_factory=list)
     columns: Annotated[dict[str, str], Field(min_length=1)] | None = None
     sd: float | str | None = None
+    shares: bool = False
     where: dict[str, Any] = Field(default_factory=dict)
 
     @field_validator("columns", mode="before")

@@ -14,7 +14,7 @@ from calibrant_core.moments.moment import Moment, parsed_moment
 from calibrant_core.moments.summary import missing
 from calibrant_core.reweighting.columns import SampleReader
 from calibrant_core.reweighting.estimation import Estimand
-from calibrant_core.reweighting.redundancy import independent
+from calibrant_core.reweighting.redundancy import basis_of, refuse_unequal_sums
 from calibrant_core.reweighting.sample import Sample
 from calibrant_core.reweighting.spec import ReweightSpec
 from calibrant_core.reweighting.system import system_of
@@ -60,7 +60,8 @@ class Survey:
         labels += [name for margin in margins for name in margin.by]
         self.sample = Sample(reader.columns(labels, numbers, measured), own)
         self.system = system_of(margins, self.sample)
-        independent(self.system)
+        refuse_unequal_sums(self.system)
+        self.basis = basis_of(self.system)
         self.estimands = list(self._estimands(moments))
         for name in own.id:
             self.sample.columns.table.find(name)

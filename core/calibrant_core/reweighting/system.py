@@ -1,7 +1,6 @@
 """The totals as linear equations in the units' weights, on a sparse matrix."""
 
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,13 +9,11 @@ import numpy as np
 from scipy import sparse
 
 from calibrant_core.arrays import Floats, Ints, Mask
-from calibrant_core.errors import InputError, listing, suggestion
+from calibrant_core.errors import InputError
 from calibrant_core.expressions import Expression
-from calibrant_core.keys import Key
-from calibrant_core.matching import translation
-from calibrant_core.periods import DoubtfulKeyError
+from calibrant_core.reweighting.categories import columns_of, drop_subtotals
+from calibrant_core.reweighting.margin import COUNT, HOUSEHOLDS, Margin, Total
 from calibrant_core.reweighting.sample import Sample
-from calibrant_core.reweighting.totals import COUNT, HOUSEHOLDS, Margin
 
 _ROWS_A_BLOCK = 8192
 
@@ -35,13 +32,15 @@ class System:
     labels: Sequence[str]
     whole: Mask
     """For each margin: whether every row of the sample is in one of its categories."""
+    growth: float = 1.0
+    """By about how much the weights must grow on the whole."""
 
     @property
     def exact(self) -> Mask:
         return np.asarray(self.sd == 0)
 
     def only(self, columns: Ints) -> "System":
-        if len(columns) == len(self.targets):
+        if np.array_equal(columns, np.arange(len(self.targets))):
             return self
         part = replace(
             self,
@@ -53,6 +52,14 @@ class System:
         )
         vars(part)["starting_gram"] = self.starting_gram[np.ix_(columns, columns)]
         return part
+
+    def recombined(self, columns: Ints, shares: Mapping[int, Floats]) -> "System":
+        """Only `columns`, with each that has `shares` replaced by that sum of them all."""
+        change = sparse.eye_array(len(self.targets), format="lil")
+        for column, own in shares.items():
+            change[:, [column]] = own[:, None]
+        chosen: Any = change.tocsr()[:, columns]
+        return replace(self.only(columns), x=self.x @ chosen, targets=self.targets @ chosen)
 
     def totals(self, weights: Floats) -> Floats:
         return np.asarray(self.x.T @ weights)
@@ -75,12 +82,6 @@ class System:
     def starting_gram(self) -> Floats:
         return self.gram(self.start)
 
-    @cached_property
-    def growth(self) -> float:
-        """By how much the weights must grow on the whole, where a margin says so."""
-        counts = (at for at, m in enumerate(self.margins) if m.measure == COUNT and self.whole[at])
-        return next((self.margins[at].sum / float(self.start.sum()) for at in counts), 1.0) or 1.0
-
     def slack(self, power: int) -> Floats:
         """What softens each total. With it, a total and the sample's own estimate of it are
         combined by their variances, if the sample is simple and random."""
@@ -88,12 +89,16 @@ class System:
         return np.asarray(self.sd**2 / (typical * self.growth**power))
 
     @cached_property
+    def gross(self) -> Floats:
+        """About what each total would be if no terms cancelled."""
+        return np.asarray(abs(self.x).T @ self.start * self.growth)
+
+    @cached_property
     def scales(self) -> Floats:
         """What a total's miss is measured against. Terms of either sign may cancel."""
         mixed = np.abs(self.targets) <= 0
         mixed[np.unique(self.x.indices[self.x.data < 0])] = True
-        gross = abs(self.x).T @ self.start * self.growth if mixed.any() else 0
-        return np.asarray(np.maximum(np.abs(self.targets), gross * mixed).clip(1e-300))
+        return np.asarray(np.maximum(np.abs(self.targets), self.gross * mixed).clip(1e-300))
 
 
 def _measured(margin: Margin, sample: Sample) -> Floats:
@@ -124,56 +129,38 @@ def _measured(margin: Margin, sample: Sample) -> Floats:
     return np.asarray(values, float)
 
 
-def _as_in_the_sample(margin: Margin, sample: Sample) -> list[Key]:
-    """The totals' keys, whose letter case or dates may be spelled in another way."""
-    spellings = []
-    for at, name in enumerate(margin.by):
-        stated, present = dict.fromkeys(key[at] for key in margin.totals), sample.labels(name).keys
-        try:
-            found = translation(stated, [key for key in present if key is not None], None)
-        except DoubtfulKeyError:
-            found = {}
-        uses = Counter(found.values())  # a year must not stand for one of its months
-        spellings.append({theirs: ours for ours, theirs in found.items() if uses[theirs] == 1})
-    return [
-        tuple(s.get(part, part) for s, part in zip(spellings, key, strict=True))
-        for key in margin.totals
-    ]
-
-
-def _refuse_an_empty_category(margin: Margin, key: Key, own: Key, sample: Sample) -> None:
-    advice = "Join it to another category, in the sample and in the totals."
-    for name, part in zip(margin.by, own, strict=True):
-        if part not in (present := sample.labels(name).keys):
-            advice = (
-                f"{suggestion(str(part), map(str, present))} {advice.replace('Join', 'Or join')}"
+def _scale_the_shares(margins: Sequence[Margin], whole: Sequence[bool], sample: Sample) -> None:
+    """To the sum of another margin of their measure, at best an exact one; else the sample's."""
+    sized = [m for m, every in zip(margins, whole, strict=True) if every and not m.shares]
+    sized.sort(key=lambda margin: any(total.sd for total in margin.totals.values()))
+    for margin in (each for each in margins if each.shares):
+        if not margin.by or not margin.sum > 0:
+            problem = f"the shares of `{margin.name}` must be by category, and sum to more than 0."
+            raise InputError(problem, field="totals")
+        size = next((other.sum for other in sized if other.measure == margin.measure), None)
+        if size is None and not margin.is_count:
+            problem = f"the shares of `{margin.name}` need the total of `{margin.measure}`. Add it."
+            raise InputError(problem, field="totals")
+        if size is None:
+            size = float(sample.per_row(sample.weights) @ _measured(margin, sample))
+            sample.notes.append(
+                f"No `{margin.measure}` goes with the shares, so the first weights' {size:.12g} is "
+                "taken for it, as if it had no error."
             )
-    raise InputError(
-        f"{margin.label(key)} has the total {margin.totals[key].value:.12g}, but no row in "
-        f"the sample. {advice}",
-        field="totals",
-    )
+        scale = size / margin.sum
+        margin.totals = {k: Total(t.value * scale, t.sd * scale) for k, t in margin.totals.items()}
 
 
-def _columns_of(margin: Margin, sample: Sample) -> tuple[Ints, bool]:
-    """Each row's column among the margin's, or -1; and whether every row has one."""
-    codes, keys = sample.groups(margin.by)
-    places, columns = {key: at for at, key in enumerate(keys)}, np.full(len(keys), -1)
-    for column, (key, own) in enumerate(
-        zip(margin.totals, _as_in_the_sample(margin, sample), strict=True)
-    ):
-        if own in places and columns[places[own]] >= 0:
-            raise InputError(f"{margin.label(own)} has two totals. Keep one.", field="totals")
-        if own in places:
-            columns[places[own]] = column
-        elif margin.totals[key].value:
-            _refuse_an_empty_category(margin, key, own, sample)
-    if free := [margin.label(keys[at]) for at in np.flatnonzero(columns < 0)]:
-        sample.notes.append(
-            f"No total is given for {listing(free, 5)}. Such rows are held only by the other "
-            "totals."
-        )
-    return columns[codes], not free
+def _growth(system: System) -> float:
+    """From the margins that tell it best: a count of all rows, else exact ones, else any."""
+    sampled = system.totals(system.start)
+    ratios: dict[tuple[bool, bool], list[float]] = {}
+    for at, margin in enumerate(system.margins):
+        own = system.margin_of == at
+        if margin.sum * sampled[own].sum() > 0:
+            merit = (margin.is_count and bool(system.whole[at]), bool(system.exact[own].all()))
+            ratios.setdefault(merit, []).append(margin.sum / sampled[own].sum())
+    return float(np.clip(np.median(ratios[max(ratios)]), 1e-50, 1e50)) if ratios else 1.0
 
 
 def system_of(margins: Sequence[Margin], sample: Sample) -> System:
@@ -181,7 +168,8 @@ def system_of(margins: Sequence[Margin], sample: Sample) -> System:
     columns = np.zeros((sample.size, len(margins)), np.int32)
     values, whole, count = np.zeros(columns.shape), [], 0
     for at, margin in enumerate(margins):
-        own, every = _columns_of(margin, sample)
+        drop_subtotals(margin, sample)
+        own, every = columns_of(margin, sample)
         columns[:, at] = count + np.maximum(own, 0)
         values[:, at] = _measured(margin, sample) * (own >= 0)
         whole.append(every)
@@ -194,9 +182,10 @@ def system_of(margins: Sequence[Margin], sample: Sample) -> System:
     if sample.spec.household:
         means = (1 / sample.members[sample.unit], (sample.unit, np.arange(sample.size)))
         x = sparse.csr_array(means) @ x
+    _scale_the_shares(margins, whole, sample)
     sizes = [len(margin.totals) for margin in margins]
     totals = [total for margin in margins for total in margin.totals.values()]
-    return System(
+    system = System(
         x,
         sample.weights,
         np.array([total.value for total in totals]),
@@ -206,3 +195,4 @@ def system_of(margins: Sequence[Margin], sample: Sample) -> System:
         [margin.label(key) for margin in margins for key in margin.totals],
         np.array(whole, bool),
     )
+    return replace(system, growth=_growth(system))

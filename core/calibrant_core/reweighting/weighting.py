@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from calibrant_core.arrays import Floats, Ints
 from calibrant_core.errors import InputError, listing
 from calibrant_core.reweighting.distances import LINEAR, RAKING, Distance
 from calibrant_core.reweighting.newton import solve
-from calibrant_core.reweighting.redundancy import independent
+from calibrant_core.reweighting.redundancy import Basis, basis_of
 from calibrant_core.reweighting.system import System
 
 MET = 1e-8
@@ -19,12 +20,9 @@ MET = 1e-8
 Checkpoint = Callable[[], None]
 
 
-@dataclass(frozen=True)
-class Weighting:
+class Weighting(NamedTuple):
     weights: Floats
     """Of the units."""
-    solved: Ints
-    """The totals that were solved for. The others follow from them."""
     steps: int
 
 
@@ -40,15 +38,13 @@ def _without_the_excluded(system: System, distance: Distance) -> System:
 def _reaches(
     system: System, distance: Distance, columns: Ints, checkpoint: Checkpoint
 ) -> Floats | None:
+    """Factors that meet those totals, if there are any."""
     part = _without_the_excluded(system.only(columns), distance)
-    if not part.start.any():
-        return None
-    try:
-        return solve(
-            part.only(independent(replace(part, whole=part.whole & False))), distance, checkpoint
-        )[0]
-    except InputError:
-        return None
+    with suppress(InputError):
+        if part.start.any():
+            factors = solve(basis_of(part).system, distance, checkpoint)[0]
+            return None if factors is None else factors * (part.start > 0)
+    return None
 
 
 def _one_out_of_reach(system: System, distance: Distance) -> str | None:
@@ -116,10 +112,8 @@ def _why_not(system: System, distance: Distance, checkpoint: Checkpoint) -> Inpu
         "No weights above 0 meet the totals, so check those and their units, or give one an `sd`."
     )
     if (raked := _reaches(system, RAKING, exact, checkpoint)) is not None:
-        low, high = (
-            math.floor(min(raked.min(), 0.99) * 99) / 100,
-            math.ceil(max(raked.max(), 1.01) * 101) / 100,
-        )
+        low = min(math.floor(raked.min() * 99) / 100, distance.low, 0.99)
+        high = max(math.ceil(raked.max() * 101) / 100, distance.high, 1.01)
         advice = f"Widen the bounds: [{low:g}, {high:g}] would do. Or give a total an `sd`."
     return InputError(
         f"with factors from {distance.low:g} to {distance.high:g}, {cause}. {advice}",
@@ -127,21 +121,28 @@ def _why_not(system: System, distance: Distance, checkpoint: Checkpoint) -> Inpu
     )
 
 
+def _without_dust(factors: Floats, distance: Distance) -> Floats:
+    """Where 1 + u should be 0, rounding leaves a trace of either sign."""
+    dust = (distance.low < 0) & (np.abs(factors) < 1e-12 * np.abs(factors).mean())
+    return np.where(dust, 0, factors)
+
+
 def weighting_of(
-    system: System, distance: Distance, checkpoint: Checkpoint = lambda: None
+    system: System, basis: Basis, distance: Distance, checkpoint: Checkpoint
 ) -> Weighting:
-    solved = independent(system)
-    if not len(solved):
-        return Weighting(system.start, solved, 0)
+    if not len(basis.columns):
+        return Weighting(system.start, 0)
     active, factors, steps = _without_the_excluded(system, distance), None, 0
     with suppress(InputError):  # the rows that are left may not be enough
         if active.start.any():
-            columns = solved if active is system else independent(active)
-            factors, steps = solve(active.only(columns), distance, checkpoint)
-    if factors is not None:
-        weights = active.start * factors
-        if (np.abs(system.totals(weights) - system.targets) <= MET * system.scales)[
-            system.exact
-        ].all():
-            return Weighting(weights, solved, steps)
+            solvable = basis if active is system else basis_of(active)
+            factors, steps = solve(solvable.system, distance, checkpoint)
+    weights = None if factors is None else active.start * _without_dust(factors, distance)
+    if not active.start.any() or (weights is not None and not weights.sum() > 0):
+        problem = "these leave no weight in the sample as a whole. Check their signs and units."
+        raise InputError(problem, field="totals")
+    if weights is not None:
+        met = np.abs(system.totals(weights) - system.targets) <= MET * system.scales
+        if met[system.exact].all():
+            return Weighting(weights, steps)
     raise _why_not(system, distance, checkpoint)

@@ -146,7 +146,7 @@ class Table:
         if self.decimal is None and COULD_BE_THOUSANDS.fullmatch(text):
             raise _UnreadableError(
                 f"{text} could have a decimal mark or a thousands separator. "
-                'Give the target `decimal: "."` or `decimal: ","`.'
+                'Beside `file`, give the decimal mark: `decimal: "."` or `decimal: ","`.'
             )
         return parse_number(text, self.decimal or ".")
 

@@ -20,7 +20,7 @@ from calibrant_services.report.blocks import (
 )
 from calibrant_services.report.exports import estimates_of
 from calibrant_services.report.fit import mean_miss, observed_marks, simulated_marks
-from calibrant_services.report.methods import Estimate
+from calibrant_services.report.methods import Estimate, views_of
 from calibrant_services.report.panels import Layout, laid_out, panels
 from calibrant_services.report.search import steps_of
 from calibrant_services.report.study import Study, identity_of
@@ -28,6 +28,7 @@ from calibrant_services.report.verdict import verdict_of
 from calibrant_services.wording import (
     duration,
     estimate,
+    grouped,
     interval,
     number,
     percent,
@@ -54,21 +55,23 @@ def share_a_loss(pair: Pair) -> bool:
 
 
 def _summary(pair: Pair) -> Iterator[Block]:
-    def column(study: Study) -> list[Cell]:
+    def column(study: Study) -> dict[str, Cell]:
         verdict, best = verdict_of(study), study.best or {}
         error = f" ± {rough(best['loss_se'], 2)}" if best.get("loss_se") is not None else ""
-        return [
-            Link(f"{study.status['name']} ({study.id})", f"/jobs/{study.id}"),
-            Badge(verdict.headline, verdict.tone),
-            study.status["method"],
-            number(best.get("loss")) + error,
-            runs_line(study.runs),
-            duration(study.status["seconds"]),
-            str(len(study.result["warnings"])),
-        ]
+        return {
+            "Job": Link(f"{study.status['name']} ({study.id})", f"/jobs/{study.id}"),
+            "Verdict": Badge(verdict.headline, verdict.tone),
+            "Method": study.status["method"],
+            "Loss": number(best.get("loss")) + error,
+            "Runs": runs_line(study.runs) if study.has_model else "",
+            "Time": duration(study.status["seconds"]),
+            "Warnings": str(len(study.result["warnings"])),
+            **{key: text for view in views_of(study) for key, text in view.summary(study).items()},
+        }
 
-    titles = ["Job", "Verdict", "Method", "Loss", "Runs", "Time", "Warnings"]
-    yield Table(["", "A", "B"], list(zip(titles, *map(column, pair), strict=True)), words=3)
+    first, second = map(column, pair)
+    rows = [[title, first.get(title, ""), second.get(title, "")] for title in first | second]
+    yield Table(["", "A", "B"], [row for row in rows if any(row[1:])], words=3)
     if all(study.best for study in pair) and not share_a_loss(pair):
         yield Prose("These losses cannot be compared: the targets or their weights differ.")
 
@@ -121,9 +124,13 @@ def _estimates(pair: Pair) -> Iterator[Block]:
     rows = []
     for name in first | second:
         own = (each.get(name, Estimate(name, None)) for each in (first, second))
-        rows.append([name, *(cell for e in own for cell in (estimate(e.value), interval(e.ci95)))])
+        cells = ((estimate(e.value), rough(e.se), interval(e.ci95)) for e in own)
+        rows.append([name, *(grouped(cell) for each in cells for cell in each)])
     if rows:
-        yield first_rows(["", "A", "95% interval", "B", "95% interval"], rows, 1000)
+        headings = (
+            f"{job}{what}" for job in "AB" for what in ("", ": std. error", ": 95% interval")
+        )
+        yield first_rows(["", *headings], rows, 1000)
 
 
 def _fits(pair: Pair) -> Iterator[Block]:

@@ -9,7 +9,7 @@ from calibrant_services.report import plots
 from calibrant_services.report.blocks import Block, Chart, Charts, Prose, Section, section
 from calibrant_services.report.parameters import place_of
 from calibrant_services.report.study import Point, Study
-from calibrant_services.wording import number, rough
+from calibrant_services.wording import number
 
 _MOST_PARAMETERS = 36
 _DOTS_IN_ALL, _FEWEST_DOTS = 6000, 250
@@ -97,7 +97,9 @@ def _parallel(study: Study, dimensions: Sequence[Dimension], points: Sequence[Po
         ]
         line = plots.line([*places, None] * len(own), ys, f"rank-{quarter + 1}", width=1)
         traces.append(plots.quiet(line) | {"opacity": 0.55})
-        legend.insert(0, (f"rank-{quarter + 1} line", f"Loss up to {rough(own[-1].loss)}: {words}"))
+        legend.insert(
+            0, (f"rank-{quarter + 1} line", f"Loss up to {number(own[-1].loss)}: {words}")
+        )
     best = study.best["parameters"]
     hover = (f"{d.name} = {number(best[d.name])}" for d in dimensions)
     traces.append(

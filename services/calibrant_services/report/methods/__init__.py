@@ -35,6 +35,8 @@ class View:
     """What is exported, if that is not the parameters."""
     annotate: Callable[[Study], None] = lambda _: None
     """Adds what it knows to the rows of the fit."""
+    summary: Callable[[Study], dict[str, str]] = lambda _: {}
+    """Its headline figures, for a comparison."""
     leads: bool = False
     """It is the job's answer, and comes straight after the verdict."""
     order: int = 0

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from calibrant_core.documents import Document
-from calibrant_core.errors import counted
+from calibrant_core.errors import counted, listing
 from calibrant_services.report import plots
 from calibrant_services.report.blocks import (
     Bar,
@@ -24,6 +24,8 @@ from calibrant_services.report.methods import Estimate, Estimates, View
 from calibrant_services.report.study import Study
 from calibrant_services.views import flat_estimates
 from calibrant_services.wording import (
+    design_line,
+    grouped,
     interval,
     number,
     rough,
@@ -55,6 +57,7 @@ def _findings(study: Study) -> Iterator[Finding]:
 
 def _by_group(text: str, groups: list[Document]) -> Chart:
     places, labels = range(len(groups)), [", ".join(map(number, g["key"].values())) for g in groups]
+    beside = (at - 0.2 for at in places)
     known = {at: group["ci95"] for at, group in enumerate(groups) if group["ci95"]}
     lows, highs = ([ends[side] for ends in known.values()] for side in (0, 1))
     hover = (
@@ -63,7 +66,7 @@ def _by_group(text: str, groups: list[Document]) -> Chart:
     )
     traces = [
         plots.strokes(known, lows, highs, "band", 10),
-        plots.quiet(plots.dots(places, (g["before"] for g in groups), "second", symbol="x-thin")),
+        plots.quiet(plots.dots(beside, (g["before"] for g in groups), "second", symbol="x-thin")),
         plots.dots(places, (group["value"] for group in groups), "simulated", hover, size=9),
     ]
     axis = plots.labelled(", ".join(groups[0]["key"]), places, labels, _MOST_GROUPS) | {
@@ -74,25 +77,23 @@ def _by_group(text: str, groups: list[Document]) -> Chart:
     )
 
 
-def _estimates(study: Study, paging: Paging) -> Iterator[Block]:
-    flat = flat_estimates(study.result)
-    rows = [
-        [
-            target_label(r),
-            number(r["value"]),
-            rough(r["se"]) or "none",
-            interval(r["ci95"]),
-            number(r["before"]),
-            f"{r['rows']:,}",
-        ]
-        for r in sorted(flat, key=lambda row: bool(row["key"]))
+def _estimate_row(row: Document) -> list[str]:
+    figures = [
+        number(row["value"]),
+        rough(row["se"]) or "none",
+        interval(row["ci95"]),
+        number(row["before"]),
     ]
-    headings, whole = (
-        ["Value", "Std. error", "95% interval", "As sampled", "Rows"],
-        len(study.result["estimates"]),
-    )
+    return [target_label(row), *map(grouped, [*figures, str(row["rows"])])]
+
+
+def _estimates(study: Study, paging: Paging) -> Iterator[Block]:
+    flat = sorted(flat_estimates(study.result), key=lambda row: bool(row["key"]))
+    rows, whole = list(map(_estimate_row, flat)), len(study.result["estimates"])
+    headings = ["Value", "Std. error", "95% interval", "As sampled", "Rows"]
     if rows:
         yield first_rows(["Estimate", *headings], rows[:whole], 10 * paging.size)
+        yield Prose(design_line(study.details["design"]), small=True)
     charts = [
         _by_group(text, found["groups"])
         for text, found in study.result["estimates"].items()
@@ -120,33 +121,23 @@ def _totals(study: Study, paging: Paging) -> Iterator[Block]:
     misses = [
         (t["before"] - t["target"]) / abs(t["target"]) if t["target"] else None for t in totals
     ]
-    reach, soft = (
-        max([0.1, *(min(abs(miss), 1) for miss in misses if miss)]),
-        any(t["sd"] for t in totals),
-    )
-    rows: list[list[Cell]] = [
-        [
-            *(
-                t["total"],
-                number(t["target"]),
-                *[rough(t["sd"])] * soft,
-                number(t["after"]),
-                number(t["before"]),
-            ),
-            ""
-            if miss is None
-            else Bar(max(min(miss / reach, 1), -1), signed_percent(miss), centred=True),
+    reach = max([0.1, *(min(abs(miss), 1) for miss in misses if miss)])
+    soft, rows = any(t["sd"] for t in totals), list[list[Cell]]()
+    for t, miss in zip(totals, misses, strict=True):
+        figures = [
+            number(t["target"]),
+            *[rough(t["sd"])] * soft,
+            number(t["before"]),
+            number(t["after"]),
         ]
-        for t, miss in zip(totals, misses, strict=True)
-    ]
+        bar = "" if miss is None else Bar(max(min(miss / reach, 1), -1), signed_percent(miss), True)
+        rows.append([t["total"], *map(grouped, figures), bar])
     if rows:
-        yield first_rows(
-            ["Total", "Target", *["Its sd"] * soft, "After", "Before", "Miss before"],
-            rows,
-            10 * paging.size,
-        )
-    if redundant := sum(total["redundant"] for total in totals):
-        yield Prose(f"The others imply {redundant:,} of these, and agree.", small=True)
+        headings = ["Total", "Target", *["Its sd"] * soft, "Before", "After", "Miss before"]
+        yield first_rows(headings, rows, 10 * paging.size)
+    if redundant := [total["total"] for total in totals if total["redundant"]]:
+        said = f"Implied by the other totals, and in agreement with them: {listing(redundant, 6)}."
+        yield Prose(said, small=True)
 
 
 def _outline(edges: list[float], counts: list[int], colour: str, **style: str) -> Document:
@@ -203,4 +194,13 @@ def _exported(study: Study) -> Estimates | None:
     return Estimates("Statistic", rows) if rows else None
 
 
-VIEW = View("effective_size", _sections, _findings, _exported, leads=True)
+def _summary(study: Study) -> dict[str, str]:
+    factors = study.details["factors"]
+    return {
+        "Distance": study.details["distance"],
+        "Factors": f"{rough(factors['min'])} to {rough(factors['max'])}",
+        "Effective sample size": f"{study.details['effective_size']['after']:,.0f}",
+    }
+
+
+VIEW = View("effective_size", _sections, _findings, _exported, summary=_summary, leads=True)
