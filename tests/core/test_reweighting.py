@@ -169,6 +169,13 @@ def test_totals_of_a_column_by_group_and_of_an_expression():
     assert met == pytest.approx([120, 150, 44])
 
 
+def test_the_rounding_of_large_totals_does_not_fall_on_a_small_one():
+    totals = {"count": 1_000_000_010.1, "sex": {"f": 1e9, "m": 10}}
+    found, weights = reweighted(SIX, totals)
+    assert weights == pytest.approx([2.5e8] * 4 + [5] * 2, rel=1e-9)
+    assert [total["redundant"] for total in found["details"]["totals"]].count(True) == 1
+
+
 def test_a_category_of_one_large_firm_makes_its_sum_redundant():
     rows = {"size": list("ppq"), "x": [10, 20, 12431165.17], "w": [10, 10, 1]}
     totals = {"size": {"p": 22, "q": 1}, "x by size": {"p": 330, "q": 12431165.17}}

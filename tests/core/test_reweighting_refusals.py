@@ -25,10 +25,10 @@ def refusal(*arguments, **keys):
         ({"age": {"young": 40, "olde": 20}}, "age olde has the total 20, but no row.*`old`"),
         (SEXES | {"age": {"young": 30, "old": 41}}, "`sex` sums to 70, but `age` sums to 71"),
         (SEXES | {"count": 70.001}, "`sex` sums to 70, but `count` is 70.001"),
-        ({"count": 60, "w": 700}, "count make w 600, but it is given as 700"),
+        ({"count": 60, "w": 700}, "`count` make `w` 600, but it is given as 700"),
         (
             SEXES | {"sex, age": {"f": {"young": 20, "old": 25}, "m": {"young": 10, "old": 15}}},
-            "sex f.* make sex f, age old 20, but it is given as 25",
+            "`sex f, age young`, `sex f, age old` make `sex f` 45, but it is given as 40",
         ),
         ({"y > 100": 3}, "y > 100 is 0 in every row"),
     ],

@@ -52,13 +52,13 @@ def _contradiction(system: System, column: int, others: Ints, excess: float) -> 
             "Remove that total.",
             field="totals",
         )
-    names = [system.labels[at] for at in others]
+    names = [f"`{system.labels[at]}`" for at in others]
     if len(names) > 6:
         names = [f"`{system.margins[at].name}`" for at in dict.fromkeys(system.margin_of[others])]
     implied = round(given - excess, 11 - int(np.log10(max(abs(given), abs(excess)))))
     return InputError(
         f"these contradict each other. In this sample, the totals of {listing(names)} make "
-        f"{label} {implied + 0:.12g}, but it is given as {given:.12g}. {_SOFTEN}",
+        f"`{label}` {implied + 0:.12g}, but it is given as {given:.12g}. {_SOFTEN}",
         field="totals",
     )
 
@@ -92,9 +92,9 @@ class _Dependence:
         return np.asarray(system.x @ self.shares)
 
 
-def _dependences(system: System) -> Iterator[tuple[_Dependence, float]]:
+def _dependences(system: System, order: Ints) -> Iterator[tuple[_Dependence, float]]:
     """By Cholesky's method on the exact totals, passing over what adds next to nothing."""
-    exact, norms = np.flatnonzero(system.exact), np.sqrt(np.diag(system.starting_gram))
+    exact, norms = order[system.exact[order]], np.sqrt(np.diag(system.starting_gram))
     norms[norms == 0] = 1
     gram = (system.starting_gram / norms / norms[:, None])[np.ix_(exact, exact)]
     factor, kept = np.zeros(gram.shape), list[int]()
@@ -130,16 +130,22 @@ def _news_in(found: _Dependence, rest: float, basis: Basis, stated: System) -> F
     raise _contradiction(stated, basis.columns[found.column], others, excess)
 
 
+def _smallest_first(system: System) -> Ints:
+    """So that the total which is left out is the one that the others' rounding harms least."""
+    sizes = system.targets**2 / np.diag(system.starting_gram).clip(1e-100)
+    return np.argsort(np.log(sizes.clip(1e-100)).round(6), kind="stable")
+
+
 def basis_of(stated: System) -> Basis:
-    basis = Basis(stated, np.arange(len(stated.targets)))
+    basis, order = Basis(stated, np.arange(len(stated.targets))), _smallest_first(stated)
     while True:
         dependent = {
             found.column: _news_in(found, rest, basis, stated)
-            for found, rest in _dependences(basis.system)
+            for found, rest in _dependences(basis.system, order)
         }
         news = {column: shares for column, shares in dependent.items() if shares is not None}
-        kept = np.setdiff1d(np.arange(len(basis.columns)), list(dependent))
+        kept = order[~np.isin(order, list(dependent))]
         if not news:
-            return Basis(basis.system.only(kept), basis.columns[kept])
-        order = np.append(kept, list(news))
-        basis = Basis(basis.system.recombined(order, news), basis.columns[order])
+            return Basis(basis.system.only(kept := np.sort(kept)), basis.columns[kept])
+        chosen, order = np.append(kept, list(news)), np.arange(len(kept) + len(news))
+        basis = Basis(basis.system.recombined(chosen, news), basis.columns[chosen])

@@ -122,8 +122,8 @@ def _why_not(system: System, distance: Distance, checkpoint: Checkpoint) -> Inpu
 
 
 def _without_dust(factors: Floats, distance: Distance) -> Floats:
-    """Where 1 + u should be 0, rounding leaves a trace of either sign."""
-    dust = (distance.low < 0) & (np.abs(factors) < 1e-12 * np.abs(factors).mean())
+    """Where a factor should be 0, a trace of it is left."""
+    dust = (distance.low <= 0) & (np.abs(factors) < 1e-12 * np.abs(factors).mean())
     return np.where(dust, 0, factors)
 
 
