@@ -55,7 +55,8 @@ def dense_newton(folder: Path) -> tuple[float, Floats]:
     totals, start, began = np.loadtxt(folder / "totals.txt"), table[:, -1], time.perf_counter()
     x, first = np.zeros((len(table), len(totals))), 0
     for at, count in enumerate(_LEVELS.values()):
-        x[np.arange(len(x)), first + table[:, at].astype(int)] = table[:, at] > 0
+        rows = np.flatnonzero(table[:, at])  # the first level is the constant's
+        x[rows, first + table[rows, at].astype(int)] = 1
         first += count - 1
     x[:, 0], x[:, -2:] = 1, table[:, -3:-1]
     multipliers, weights = np.zeros(len(totals)), start

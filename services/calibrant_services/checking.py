@@ -1,6 +1,5 @@
 """`calibrant check`: a trial of the job that stores nothing."""
 
-import copy
 import math
 import secrets
 import statistics
@@ -9,7 +8,7 @@ from contextlib import closing
 
 import numpy as np
 
-from calibrant_core.archives import digest_of
+from calibrant_core.archives import digest_of, unpack
 from calibrant_core.calibration import typical_runs
 from calibrant_core.documents import Document, strict
 from calibrant_core.errors import ServiceError, counted
@@ -26,7 +25,7 @@ from calibrant_services.attempt import provenance
 from calibrant_services.dispatcher import Dispatcher
 from calibrant_services.execution import Execution
 from calibrant_services.fairness import Standing
-from calibrant_services.submission import Checked, CheckedReweighting
+from calibrant_services.submission import Checked, CheckedReweighting, survey_of
 from calibrant_workers.local_pool import LocalPool, available_cores
 from calibrant_workers.messages import Channel
 
@@ -90,7 +89,7 @@ class _Trial:
 
 def _check_reweighting(job: CheckedReweighting) -> Document:
     """Solves it, since only that shows whether its totals can be met."""
-    survey = copy.copy(job.survey)
+    survey = survey_of(job.document, unpack(job.data_bundle))
     survey.estimands = []
     found, table = reweight(survey).findings, survey.sample.columns.table
     targets = [

@@ -127,8 +127,7 @@ class CheckedReweighting:
         self.document, files = submission.document, submission.files
         with errors_in(submission.source):
             _clean_file_names(self.document, None)
-            self.survey = survey_of(self.document, files)
-            self.spec = self.survey.spec
+            self.spec = survey_of(self.document, files).spec  # the rest is large, and not kept
             data_files = {name: files[name] for name in self.spec.data_files}
             self.model_bundle, self.data_bundle = pack({}), pack(data_files)
         self.fingerprint = _digest(METHOD, manifest(data_files))

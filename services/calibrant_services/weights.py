@@ -1,11 +1,10 @@
 """weights.csv: a row for each of the sample's, as it is stored and handed out."""
 
 import codecs
-import csv
-import io
+import re
 import zlib
-from collections.abc import Iterable, Iterator, Sequence
-from itertools import islice
+from collections.abc import Iterator
+from itertools import chain, islice
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from calibrant_services.views import csv_cell
 
 _OWN = ("row", "weight", "weight_before")
 _BYTES_A_PIECE, _ROWS_A_PIECE = 100_000, 5000
+_NEEDS_QUOTES = re.compile(r'[",\r\n]')
 
 
 def _texts(values: Floats) -> Iterator[str]:
@@ -23,19 +23,20 @@ def _texts(values: Floats) -> Iterator[str]:
     return iter(np.array(list(map(repr, distinct.tolist())), object)[places])
 
 
+def _quoted(cell: object) -> str:
+    text = "" if cell is None else str(csv_cell(cell))
+    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
+
+
 def packed_weights(survey: Survey, weights: Floats) -> bytes:
     sample, ids = survey.sample, survey.spec.sample.id
     header = [_OWN[0], *(f"id.{name}" if name in _OWN else name for name in ids), *_OWN[1:]]
-    labels = (map(csv_cell, sample.columns.texts(name)) for name in ids)
-    rows = zip(
-        range(1, sample.size + 1), *labels, _texts(weights), _texts(sample.given), strict=True
-    )
+    labels = (map(_quoted, sample.columns.texts(name)) for name in ids)
+    columns = (map(str, range(1, sample.size + 1)), *labels, _texts(weights), _texts(sample.given))
+    lines = map(",".join, chain([map(_quoted, header)], zip(*columns, strict=True)))
     packer, pieces = zlib.compressobj(1), []
-    batch: Sequence[Iterable[object]] = [map(csv_cell, header)]
-    while batch:
-        csv.writer(text := io.StringIO(), lineterminator="\n").writerows(batch)
-        pieces.append(packer.compress(text.getvalue().encode(errors="replace")))
-        batch = list(islice(rows, _ROWS_A_PIECE))
+    while batch := list(islice(lines, _ROWS_A_PIECE)):
+        pieces.append(packer.compress("\n".join([*batch, ""]).encode(errors="replace")))
     return b"".join(pieces) + packer.flush()
 
 

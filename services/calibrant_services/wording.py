@@ -99,4 +99,4 @@ def design_line(design: Document) -> str:
 
 def grouped(figures: str) -> str:
     """With commas between the thousands, for numbers as large as a population's totals."""
-    return re.sub(r"(?<![\d.])\d{5,}", lambda digits: f"{int(digits[0]):,}", figures)
+    return re.sub(r"(?<![\d.])\d{4,}", lambda digits: f"{int(digits[0]):,}", figures)

@@ -25,7 +25,7 @@ def survey(tmp_path):
 def test_the_example_finds_the_true_income_and_writes_weights_that_meet_its_totals(survey):
     assert "survey is ready to run" in run("check", survey).stdout
     shown = run("run", survey, "--out", survey / "out").stdout
-    assert re.search(r"region north +5689 +3372 +5689", shown)
+    assert re.search(r"region north +5,689 +3,372 +5,689", shown)
     result = json.loads((survey / "out/result.json").read_text())
     income = result["estimates"]["total(income)"]
     assert income["ci95"][0] < 639_517_890 < income["ci95"][1]
@@ -82,7 +82,7 @@ def test_a_data_frames_gaps_are_missing_values(gap):
 
 
 def test_ids_are_handed_back_as_they_were_written(tmp_path):
-    (tmp_path / "s.csv").write_text("code,sex\n007,f\n010,m\n")
+    (tmp_path / "s.csv").write_text('code,sex\n007,f\n"=a,""b",m\n')
     job = {"method": "reweight", "sample": {"file": "s.csv", "id": "code"}, "totals": "t.csv"}
     (tmp_path / "t.csv").write_text("sex,n\nf,30\nm,50\n")
     (tmp_path / "job.yaml").write_text(json.dumps(job))
@@ -90,7 +90,7 @@ def test_ids_are_handed_back_as_they_were_written(tmp_path):
     rows = list(csv.DictReader((tmp_path / "out/weights.csv").read_text().splitlines()))
     assert [(row["code"], round(float(row["weight"]), 8)) for row in rows] == [
         ("007", 30),
-        ("010", 50),
+        ("'=a,\"b", 50),
     ]
 
 

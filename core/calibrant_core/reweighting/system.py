@@ -91,7 +91,8 @@ class System:
     @cached_property
     def gross(self) -> Floats:
         """About what each total would be if no terms cancelled."""
-        return np.asarray(abs(self.x).T @ self.start * self.growth)
+        sizes = abs(self.x) if self.x.data.min(initial=0) < 0 else self.x
+        return np.asarray(sizes.T @ self.start * self.growth)
 
     @cached_property
     def scales(self) -> Floats:

@@ -123,14 +123,14 @@ def _estimates(pair: Pair) -> Iterator[Block]:
     first, second = map(by_name, pair)
     rows = []
     for name in first | second:
-        own = (each.get(name, Estimate(name, None)) for each in (first, second))
-        cells = ((estimate(e.value), rough(e.se), interval(e.ci95)) for e in own)
-        rows.append([name, *(grouped(cell) for each in cells for cell in each)])
+        for job, own in (("A", first), ("B", second)):
+            each = own.get(name, Estimate(name, None))
+            figures = [estimate(each.value), rough(each.se), interval(each.ci95)]
+            if not any(study.has_model for study in pair):
+                figures = list(map(grouped, figures))
+            rows.append([name * (job == "A"), job, *figures])
     if rows:
-        headings = (
-            f"{job}{what}" for job in "AB" for what in ("", ": std. error", ": 95% interval")
-        )
-        yield first_rows(["", *headings], rows, 1000)
+        yield first_rows(["", "Job", "Estimate", "Std. error", "95% interval"], rows, 2000, 2)
 
 
 def _fits(pair: Pair) -> Iterator[Block]:
