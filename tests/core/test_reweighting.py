@@ -134,7 +134,7 @@ def test_totals_that_repeat_each_other_change_nothing(method):
             'variable,category,total\ncount,,70\nsex,f,40\nsex,m,30\n"sex, age","f, old",25\n'
             '"sex, age","m, old",18\n',
         ),
-        ({}, "sex,age,Freq\nf,young,15\nf,old,25\nm,young,12\nm,old,18\nTotal,old,43\n"),
+        ({}, "sex,age,Freq,Notes\nf,young,15,\nf,old,25,new\nm,young,12,\nm,old,18,\nTotal,,70,\n"),
         ({"index": ["sex", "age"]}, "sex,old,young,All\nf,25,15,40\nm,18,12,30\nAll,43,27,70\n"),
     ],
     ids=["a table", "as published", "a list", "no index", "a cross-table"],

@@ -106,3 +106,10 @@ def test_a_data_frames_dates_are_dates(kind):
     assert reweighted({"day": kind(days[:2]), "w": [1, 1]}, totals)[1] == pytest.approx([3, 4])
     with pytest.raises(InputError, match="line 4, column `day`: the value is missing"):
         reweighted({"day": kind(days), "w": [1, 1, 1]}, totals)
+
+
+@pytest.mark.parametrize(("first", "said"), [("f,about 3,heavy", True), ("# made by us", False)])
+def test_a_line_that_might_be_a_row_is_not_left_out_unsaid(first, said):
+    found, weights = reweighted(f"sex,y,w\n{first}\nf,1,1\nm,2,1\nm,3,1\n", {"count": 6})
+    assert weights == pytest.approx([2, 2, 2])
+    assert ["line 2 was taken for a heading" in each for each in found["warnings"]] == [True] * said

@@ -24,7 +24,8 @@ def drop_subtotals(margin: Margin, sample: Sample) -> None:
         words = _WORDS_FOR_ALL - present
         sums = {k: margin.totals.pop(k) for k in list(margin.totals) if folded(str(k[at])) in words}
         for key, total in sums.items():
-            alike = (k for k in margin.totals if k[:at] + k[at + 1 :] == key[:at] + key[at + 1 :])
+            named = [n for n, part in enumerate(key) if n != at and part != ""]
+            alike = (k for k in margin.totals if all(k[n] == key[n] for n in named))
             parts = math.fsum(margin.totals[each].value for each in alike)
             if abs(parts - total.value) > _ROUNDING * abs(total.value):
                 raise InputError(

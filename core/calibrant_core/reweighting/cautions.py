@@ -8,10 +8,19 @@ from calibrant_core.errors import counted, listing
 from calibrant_core.reweighting.sample import Sample
 from calibrant_core.reweighting.survey import Survey
 from calibrant_core.reweighting.system import System
+from calibrant_core.tables import Table
 
 _FAR_IN_SD = 3
 _WIDE_FACTORS, _LOST_SHARE = 100, 0.5
 _FEW_CLUSTERS = 30
+
+
+def _of_the_file(table: Table) -> Iterator[str]:
+    if lines := table.passed_over:
+        yield (
+            f"In {table.source}, what is on {table.row_word} {listing(map(str, lines), 5)} was "
+            "taken for a heading or a remark, and has no row in the weights."
+        )
 
 
 def _of_percentages(system: System) -> Iterator[str]:
@@ -87,6 +96,7 @@ def _of_the_weights(details: Document, factors: Floats) -> Iterator[str]:
 
 
 def cautions(survey: Survey, details: Document, factors: Floats) -> Iterator[str]:
+    yield from _of_the_file(survey.sample.columns.table)
     yield from _of_percentages(survey.system)
     yield from _of_the_design(survey.sample) if survey.spec.estimates else ()
     yield from _of_the_weights(details, factors)

@@ -17,6 +17,7 @@ from calibrant_core.tables.reading import read_table
 
 _WORDS_FOR_A_COUNT = {COUNT, "n", "freq", "frequency", "total", "population", "people", "persons"}
 _WORDS_FOR_A_SHARE = {"share", "percent", "percentage", "proportion", "prop", "pct", "%"}
+_WORDS_FOR_A_REMARK = {"note", "notes", "remark", "remarks", "comment", "comments", "source", ""}
 _LONG_FORM = ("variable", "category")
 
 
@@ -99,7 +100,9 @@ def margins_in_file(spec: TotalsFile, data: bytes, sample: Table) -> Iterator[Ma
     long = not spec.index and all(map(table.name_of, _LONG_FORM))
     index = _LONG_FORM if long else spec.index
     taken = set(map(table.find, (*index, *spec.where, *spread)))
-    columns = spec.columns or {name: name for name in table.columns if name not in taken}
+    rest = [name for name in table.columns if name not in taken]
+    remarks = [n for n in rest if not sample.name_of(n) and folded(n) in _WORDS_FOR_A_REMARK]
+    columns = spec.columns or {name: name for name in rest if name not in remarks}
     if not columns or (len(columns) > 1 and (spread or long)):
         problem = f"one column must hold the totals, and {listing(columns) or 'none'} could."
         raise InputError(f"{problem} Name it under `columns`.", source=spec.file)

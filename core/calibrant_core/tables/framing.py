@@ -205,11 +205,18 @@ class _Frame:
         lines = [grid.lines[at] for at in body]
         how = [*grid.how, f"header on {self._named(header[0])}" if header else "no header"]
         how.append(f"data on {grid.row_word}s {lines[0]:,} to {lines[-1]:,}")
+        passed_over = []
         if (left := len(self._filled) - len(header) - len(body)) > 0:
             how.append(f"{counted(left, f'other {grid.row_word}')} left out")
+            below = (
+                at for at in set(self._filled).difference(body) if at > max(header, default=-1)
+            )
+            passed_over = sorted(
+                grid.lines[at] for at in below if 2 * extent(self._rows[at]) > width
+            )
         how += ["decimal commas"] * (decimal == ",")
         described = (decimal, grid.row_word, self._layout, headings, repeated)
-        return Table(self._source, columns, lines, *described, how=how)
+        return Table(self._source, columns, lines, *described, how=how, passed_over=passed_over)
 
     def _check_length(self, at: int, row: Row, header: list[int]) -> None:
         """Beyond the last column only a remark may stand, and only under an empty heading."""

@@ -46,6 +46,8 @@ class Table:
     """The line and the column of each cell that has been moved."""
     how: list[str] = field(default_factory=list)
     """What reading it involved, in a few words each."""
+    passed_over: Sequence[int] = ()
+    """Lines below the header that are as wide as data, but were taken for something else."""
 
     def __len__(self) -> int:
         return len(self.lines)
