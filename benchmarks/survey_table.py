@@ -131,9 +131,8 @@ def coverage(data: Path, samples: int) -> None:
         for seed in range(samples):
             with suppress(InputError):
                 found = estimates(draw(), design | {"fpc": "fpc"}, totals, seed)
-                covered.append(
-                    [e["ci95"][0] <= t <= e["ci95"][1] for e, t in zip(found, truth, strict=True)]
-                )
+                ends = np.array([each["ci95"] or [np.nan] * 2 for each in found])  # none is a miss
+                covered.append((ends[:, 0] <= truth) & (truth <= ends[:, 1]))
         rates = (f"{t} {rate:.1%}" for t, rate in zip(texts, np.mean(covered, axis=0), strict=True))
         print(f"{name}, {len(covered)} of {samples} samples: {', '.join(rates)}", flush=True)
 

@@ -10,7 +10,8 @@ import tarfile
 import httpx
 import pytest
 
-from tests.support.rest import JOB, MODEL, SPEC, finished
+from tests.support.processes import TOKEN
+from tests.support.rest import JOB, MODEL, SPEC, api_at, finished
 from tests.support.waiting import is_gone, wait_until
 
 
@@ -83,6 +84,20 @@ def test_a_reweighting_from_submission_to_deletion(api):
     ]:
         refused = api.post("/jobs", json=job | {"spec": spec | change})
         assert (refused.status_code, words in refused.json()["detail"]) == (422, True)
+
+
+def test_a_long_reweighting_stops_when_it_is_cancelled(processes):
+    method = {"name": "reweight", "replicates": 100_000}
+    spec = {"method": method, "sample": "s.csv", "estimates": ["median(y)"], "by": ["g"]}
+    rows = "".join(f"{at},{at % 1000}\n" for at in range(5000))  # hours of work
+    server = processes.serve()
+    with api_at(server.url, TOKEN) as api:
+        job = api.post("/jobs", json={"spec": spec, "files": {"s.csv": f"y,g\n{rows}"}}).json()
+        address = f"/jobs/{job['id']}"
+        wait_until(lambda: api.get(address).json()["status"] == "running", "it to run")
+        api.post(f"{address}/cancel")
+        wait_until(lambda: "cancelled, or taken over" in server.log.read_text(), "the work to end")
+        assert api.get(f"{address}/weights").status_code == 409
 
 
 def test_an_idempotency_key_queues_the_job_once(api):

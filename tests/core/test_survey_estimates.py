@@ -141,6 +141,18 @@ def test_a_design_that_looks_amiss_gets_a_warning(design, words):
     assert [words in each for each in found["warnings"]] == [True] * bool(words)
 
 
+def test_a_total_for_each_row_leaves_no_residual_and_gets_a_warning():
+    found, _ = reweighted(SIX, {"y": dict.fromkeys(SIX["y"], 12)}, estimates=["mean(y)"])
+    assert "6 distinct totals for 6 weights" in found["warnings"][0]
+
+
+def test_replicates_leave_out_the_rows_that_a_total_of_zero_does():
+    rows = people(2)
+    totals = {"a": {"p": 0, "q": 1000, "r": 1000}, "b": {"u": 900, "v": 1100}}
+    smooth, rough = (estimate(rows, f"mean(y){more}", totals) for more in ("", " + 0 * gini(x)"))
+    assert rough["se"] == pytest.approx(smooth["se"], rel=0.1)
+
+
 def test_a_missing_value_is_left_out_of_its_own_estimates_with_a_warning():
     rows = SIX | {"z": [1, "", 3, 4, 5, 7]}
     found, _ = reweighted(rows, estimates=["mean(z)", "mean(y)"])

@@ -75,6 +75,7 @@ def test_the_examples_run_and_print_what_the_page_shows(page, tmp_path, request)
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_to_a_page_and_a_heading(page):
     for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
-        headings = re.findall(r"^#+ (.*)", (page.parent / (file or page.name)).read_text(), re.M)
+        linked = (page.parent / (file or page.name)).read_text(errors="replace")  # or a picture
+        headings = re.findall(r"^#+ (.*)", linked, re.M)
         anchors = [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings]
         assert not anchor or anchor in anchors

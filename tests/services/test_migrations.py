@@ -51,22 +51,20 @@ def restore(revision, url):
     return json.loads((STORED / f"{revision}.json").read_text())[kind]
 
 
-@pytest.mark.parametrize("revision", revisions()[:-1])
-def test_an_earlier_store_opens_whole_and_its_jobs_go_on(
+@pytest.mark.parametrize("revision", revisions())
+def test_a_released_store_opens_whole_and_its_jobs_go_on(
     revision, database_url, processes, monkeypatch
 ):
     waiting, *ended = said = restore(revision, database_url)
     before = ended[-1]["result"]
     monkeypatch.setenv("CALIBRANT_DATABASE_URL", database_url)
-    assert (
-        f"had format {revision}, and now has format {revisions()[-1]}"
-        in run("db", "upgrade").stdout
-    )
+    if revision != (latest := revisions()[-1]):
+        assert f"had format {revision}, and now has format {latest}" in run("db", "upgrade").stdout
     assert "already has" in run("db", "upgrade").stdout
     with Store(database_url) as store:
         assert differences(store) == []
     with Client(processes.serve().url, TOKEN) as client:
-        assert client.jobs()["total"] == len(said) == 3
+        assert client.jobs()["total"] == len(said) == {"0001": 3}.get(revision, 4)
         assert (
             client.cache()["runs"]["count"]
             == before["runs"]["requested"] - before["runs"]["failed"]
@@ -75,6 +73,7 @@ def test_an_earlier_store_opens_whole_and_its_jobs_go_on(
             assert client.status(job["status"]).items() >= job["status"].items()
             assert client.result(job["status"]) == job["result"]
             assert client.runs(job["status"])["items"] == job["runs"]
+            assert "weights" not in job or client.weights(job["status"]).tolist() == job["weights"]
         again = client.wait(client.resume(before))
         assert (again.best, again.history, again.fit) == (
             before["best"],

@@ -1,4 +1,4 @@
-"""Writes this release's dumps for tests/services/stored. Run it before the schema changes."""
+"""Writes this release's dumps for tests/services/stored. Run it for each new revision."""
 
 import json
 import re
@@ -14,6 +14,7 @@ from tests.support.processes import TOKEN, Processes
 from tests.support.servers import Postgres
 
 STORED = Path(__file__).parents[1] / "services" / "stored"
+_OF_THIS_MACHINE = re.compile(r"(?m)^INSERT INTO \S*coordinators.*\n")
 MODEL = """
 def simulate(params, seed):
     if params["x"] > 2.5:
@@ -28,6 +29,7 @@ JOB = {
     "method": {"name": "ga", "population": 6, "standard_errors": False},
     "budget": {"runs": 12},
 }
+REWEIGHTING = {"method": "reweight", "sample": {"data": {"y": [1, 2]}}, "totals": {"count": 5}}
 
 
 def fill(folder, database_url):
@@ -41,6 +43,7 @@ def fill(folder, database_url):
         with Client(server.url, TOKEN) as client:
             client.wait(client.submit(folder / "job", idempotency_key="first"))
             client.wait(client.submit(folder / "job", parameters={"x": {"min": 2.6, "max": 3}}))
+            client.wait(client.submit(REWEIGHTING))
         processes.kill(server)
         server = processes.serve("--no-coordinator", database_url=database_url, home=folder)
         with Client(server.url, TOKEN) as client:
@@ -48,6 +51,7 @@ def fill(folder, database_url):
             return [
                 {"status": job, "runs": client.runs(job)["items"]}
                 | ({"result": client.result(job)} if job["finished"] else {})
+                | ({"weights": client.weights(job).tolist()} if job["method"] == "reweight" else {})
                 for job in client.jobs()["items"]
             ]
 
@@ -59,11 +63,13 @@ def main():
         said = {"sqlite": fill(Path(scratch, "a"), f"sqlite:///{file}")}
         said["postgres"] = fill(Path(scratch, "b"), url)
         with closing(sqlite3.connect(file)) as connection:
-            (STORED / f"{revision}.sqlite.sql").write_text("\n".join(connection.iterdump()) + "\n")
+            (STORED / f"{revision}.sqlite.sql").write_text(
+                _OF_THIS_MACHINE.sub("", "\n".join(connection.iterdump()) + "\n")
+            )
         dump = [postgres.bin / "pg_dump", "--inserts", "--no-owner", url]
         text = subprocess.run(dump, check=True, capture_output=True, text=True).stdout
         text = re.sub(r"(?m)^(--.*|\\.*|SET .*|SELECT pg_catalog.*|)\n", "", text)
-        (STORED / f"{revision}.postgres.sql").write_text(text)
+        (STORED / f"{revision}.postgres.sql").write_text(_OF_THIS_MACHINE.sub("", text))
     (STORED / f"{revision}.json").write_text(json.dumps(said) + "\n")
 
 

@@ -12,7 +12,7 @@ from calibrant_core.tables import Table
 
 _FAR_IN_SD = 3
 _WIDE_FACTORS, _LOST_SHARE = 100, 0.5
-_FEW_CLUSTERS = 30
+_FEW_CLUSTERS, _TOTALS_A_UNIT = 30, 0.1
 
 
 def _of_the_file(table: Table) -> Iterator[str]:
@@ -63,6 +63,16 @@ def _of_the_design(sample: Sample) -> Iterator[str]:
         )
 
 
+def _of_many_totals(survey: Survey) -> Iterator[str]:
+    """Their regression then fits some of the noise, and all of it if there is one for each row."""
+    totals, units = len(survey.basis.columns), len(survey.sample.members)
+    if totals > max(1, _TOTALS_A_UNIT * units):
+        yield (
+            f"With {totals:,} distinct totals for {units:,} weights, the standard errors of means "
+            "and totals are too small. Join some categories."
+        )
+
+
 def _of_the_weights(details: Document, factors: Floats) -> Iterator[str]:
     if negative := details["negative_weights"]:
         yield (
@@ -98,5 +108,7 @@ def _of_the_weights(details: Document, factors: Floats) -> Iterator[str]:
 def cautions(survey: Survey, details: Document, factors: Floats) -> Iterator[str]:
     yield from _of_the_file(survey.sample.columns.table)
     yield from _of_percentages(survey.system)
-    yield from _of_the_design(survey.sample) if survey.spec.estimates else ()
+    if survey.spec.estimates:
+        yield from _of_the_design(survey.sample)
+        yield from _of_many_totals(survey)
     yield from _of_the_weights(details, factors)

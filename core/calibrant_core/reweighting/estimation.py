@@ -114,9 +114,12 @@ class Estimator:
                 errors[at] = self._linearised(estimands[at])
             else:
                 rough.append(at)
-        found = []
+        found: list[Floats] = []
         for weights in self._replicate_weights(replicates, rng, checkpoint) if rough else ():
-            found.append([estimands[at].under(weights) for at in rough])
+            found.append(table := np.empty((len(rough), len(weights))))
+            for place, at in enumerate(rough):
+                checkpoint()
+                table[place] = estimands[at].under(weights)
         if found:
             table = np.nan_to_num(np.hstack(found), nan=np.nan, posinf=np.nan, neginf=np.nan)
             with warnings.catch_warnings(action="ignore"):
