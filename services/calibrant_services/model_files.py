@@ -11,6 +11,7 @@ from calibrant_core.errors import InputError, suggestion
 from calibrant_core.model_spec import REQUIREMENTS
 from calibrant_core.reweighting.spec import is_reweighting
 from calibrant_core.spec import JobSpec
+from calibrant_services.globs import matching
 
 OUT_FILES = ("result.json", "runs.csv", "fit.csv", "predictions.csv", "front.csv", "report.html")
 REWEIGHTING_FILES = ("weights.csv", "estimates.csv", "totals-met.csv")
@@ -85,10 +86,8 @@ def _matches(glob: str, names: Collection[str], clutter: set[str]) -> list[str]:
     glob = clean_glob(glob)
     if glob in names:
         return [glob]
-    wildcards = {"**/": "(?:.*/)?", "**": ".*", "*": "[^/]*", "?": "[^/]"}
-    parts = re.split(r"(\*\*/|\*\*|\*|\?)", re.sub(r"\*{3,}|(?:\*\*/)+\*\*", "**", glob))
-    pattern = re.compile("".join(wildcards.get(p) or re.escape(p) for p in parts) + "(?:/.*)?")
-    found = [n for n in names if pattern.fullmatch(n) and (is_hidden(glob) or n not in clutter)]
+    hidden = is_hidden(glob)
+    found = [name for name in matching(glob, names) if hidden or name not in clutter]
     if not found:
         raise InputError(f"no file matches {glob}. Correct or remove it.", field="model.files")
     return found
