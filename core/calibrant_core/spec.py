@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, ConfigDict, Field, field_validator, model_
 from calibrant_core import limits
 from calibrant_core.model_spec import ModelSpec
 from calibrant_core.schema import Count, Duration, Names, Section, Whole
-from calibrant_core.tables.layout import Layout
+from calibrant_core.tables.layout import Layout, Where
 
 LossName = Literal["squared", "absolute", "max", "relative", "poisson"]
 Role = Literal["fit", "holdout", "constraint"]
@@ -87,7 +87,7 @@ class TargetSpec(Layout):
     values: Annotated[dict[str, Any], Field(min_length=1)] | None = None
     index: Names = Field(default_factory=list)
     columns: Annotated[dict[str, str], Field(min_length=1)] | None = None
-    where: dict[str, Any] = Field(default_factory=dict)
+    where: Where = Field(default_factory=dict)
     weight: Any = None
     sd: Any = None
     role: Role = "fit"
@@ -113,18 +113,6 @@ class TargetSpec(Layout):
                 where = {str(index.get(name, name)): each for name, each in where.items()}
             return given | {"index": list(index.values()), "rename": rename, "where": where}
         return given
-
-    @field_validator("where")
-    @classmethod
-    def _ranges_have_ends(cls, where: dict[str, Any]) -> Any:
-        for name, ends in where.items():
-            if isinstance(ends, dict) and not (
-                ends.keys() <= {"from", "to"}
-                and ends
-                and all(isinstance(end, str | int | float) for end in ends.values())
-            ):
-                raise ValueError(f"give `{name}` a value, a list, or {{from: 2000, to: 2010}}.")
-        return where
 
     @field_validator("columns", mode="before")
     @classmethod

@@ -102,6 +102,7 @@ def test_a_bad_cell_is_pointed_at(column, cell, words):
         ({"estimates": ["sum(y)"]}, "Did you mean `total`"),
         ({"totals": {"households": 4}}, "`household` column"),
         ({"totals": {"file": "absent.csv"}}, "no file absent.csv"),
+        ({"totals": {"file": "sample.csv", "where": {"y": {"form": 2}}}}, "totals.where.*from"),
         ({"totals": []}, "give `totals` to meet, or `estimates`"),
         ({"method": {"distance": "logit"}}, "needs `bounds`"),
         ({"method": {"bounds": [0.5, 2]}}, "`raking` takes no `bounds`"),

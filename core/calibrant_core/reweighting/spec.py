@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 from calibrant_core.documents import Document
 from calibrant_core.schema import Count, Names, Section, Whole, in_a_list
 from calibrant_core.spec import POOL_NAME, Priority
-from calibrant_core.tables.layout import Layout
+from calibrant_core.tables.layout import Layout, Where
 
 METHOD = "reweight"
 _OF_A_MODEL = ("model", "parameters", "targets", "constraints", "loss", "replications", "budget")
@@ -77,7 +77,7 @@ class TotalsFile(Layout):
     columns: Annotated[dict[str, str], Field(min_length=1)] | None = None
     sd: float | str | None = None
     shares: bool = False
-    where: dict[str, Any] = Field(default_factory=dict)
+    where: Where = Field(default_factory=dict)
 
     @field_validator("columns", mode="before")
     @classmethod

@@ -4,9 +4,23 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, field_validator
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator
 
 from calibrant_core.schema import Count, Names, Section, in_a_list
+
+
+def _ranges_have_ends(where: dict[str, Any]) -> Any:
+    for name, ends in where.items():
+        if isinstance(ends, dict) and not (
+            ends.keys() <= {"from", "to"}
+            and ends
+            and all(isinstance(end, str | int | float) for end in ends.values())
+        ):
+            raise ValueError(f"give `{name}` a value, a list, or {{from: 2000, to: 2010}}.")
+    return where
+
+
+Where = Annotated[dict[str, Any], AfterValidator(_ranges_have_ends)]
 
 
 class Layout(Section):
