@@ -151,6 +151,8 @@ def test_shares_are_scaled_to_the_count_or_else_to_the_sample(sexes):
     files = {"t.csv": "sex,share\nf,0.375\nm,0.625\n"}
     found, weights = reweighted(SIX, [sexes, {"count": 80}], files=files)
     assert (weights, found["warnings"]) == (pytest.approx([7.5] * 4 + [25] * 2), [])
+    found, _ = reweighted(SIX, [sexes, {"count": {"value": 80, "sd": 5}}], files=files)
+    assert "in spite of its sd" in found["warnings"][0]
     found, weights = reweighted(SIX, sexes, files=files)
     assert weights == pytest.approx([5.625] * 4 + [18.75] * 2)
     assert "the first weights' 60 is taken" in found["warnings"][0]

@@ -130,15 +130,25 @@ def _measured(margin: Margin, sample: Sample) -> Floats:
     return np.asarray(values, float)
 
 
+def _is_soft(margin: Margin) -> bool:
+    return any(total.sd for total in margin.totals.values())
+
+
 def _scale_the_shares(margins: Sequence[Margin], whole: Sequence[bool], sample: Sample) -> None:
     """To the sum of another margin of their measure, at best an exact one; else the sample's."""
     sized = [m for m, every in zip(margins, whole, strict=True) if every and not m.shares]
-    sized.sort(key=lambda margin: any(total.sd for total in margin.totals.values()))
+    sized.sort(key=_is_soft)
     for margin in (each for each in margins if each.shares):
         if not margin.by or not margin.sum > 0:
             problem = f"the shares of `{margin.name}` must be by category, and sum to more than 0."
             raise InputError(problem, field="totals")
-        size = next((other.sum for other in sized if other.measure == margin.measure), None)
+        other = next((each for each in sized if each.measure == margin.measure), None)
+        size = other.sum if other else None
+        if other and _is_soft(other) and not _is_soft(margin):
+            sample.notes.append(
+                f"The shares of `{margin.name}` are scaled to `{other.name}`, which fixes its sum "
+                "in spite of its sd. The standard errors of totals leave that out."
+            )
         if size is None and not margin.is_count:
             problem = f"the shares of `{margin.name}` need the total of `{margin.measure}`. Add it."
             raise InputError(problem, field="totals")
