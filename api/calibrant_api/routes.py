@@ -24,7 +24,7 @@ from calibrant_api.access import (
 from calibrant_api.bodies import DIGEST, Body, JobChange, NewJob, Resumption, documented, parsed
 from calibrant_core.archives import File, digest_of, safe_name, unpack
 from calibrant_core.documents import Document, plain_document
-from calibrant_core.errors import InputError, NotFoundError, ServiceError
+from calibrant_core.errors import InputError, NotFoundError, ServiceError, errors_at
 from calibrant_services.access import Caller
 from calibrant_services.report.exports import FORMATS
 from calibrant_services.service import JobService
@@ -61,14 +61,12 @@ def submit_job(
 ) -> Document:
     """Check a job and queue it. The same `Idempotency-Key` gives the same job again."""
     new = parsed(NewJob, body)
-    try:
+    with errors_at("bundle" if new.bundle else "files"):
         if new.bundle:
             files = unpack(service.store.bundles.claim_upload(new.bundle))
         else:
             texts = (new.files or {}).items()
             files = {safe_name(name): File(text.encode(errors="replace")) for name, text in texts}
-    except InputError as error:
-        raise InputError(error.problem, field="bundle" if new.bundle else "files") from None
     job = checked(Submission(plain_document(new.spec), files), lambda: nullcontext(service.store))
     return queue(job, caller, service, response, idempotency_key)
 

@@ -1,7 +1,6 @@
 """What the commands print and write. Results go to standard output, and progress to error."""
 
 import json
-import os
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -105,17 +104,11 @@ def write(path: Path, pieces: Iterable[str]) -> None:
 
 
 def _refuse_to_write_over_data(folder: Path, job: Path) -> None:
-    from calibrant_core.reweighting.spec import is_reweighting
-    from calibrant_services.job_folder import data_paths, open_job
-    from calibrant_services.model_files import OUT_FILES, REWEIGHTING_FILES
+    from calibrant_services.job_folder import data_to_be_replaced
 
-    names = OUT_FILES + REWEIGHTING_FILES * is_reweighting(open_job(job)[0])
-    for path in (folder / name for name in names):
-        if os.path.exists(path) and any(map(path.samefile, data_paths(job))):
-            problem = (
-                f"the job reads {path}, which its result would replace. Choose another folder."
-            )
-            raise InputError(problem, field="--out")
+    if path := data_to_be_replaced(job, folder):
+        problem = f"the job reads {path}, which its result would replace. Choose another folder."
+        raise InputError(problem, field="--out")
 
 
 def prepare_out(folder: Path | None, job: Path | None = None) -> None:

@@ -10,32 +10,18 @@ from calibrant_core.documents import Document
 from calibrant_services.views import flat_estimates
 from calibrant_services.wording import (
     design_line,
+    estimate_cells,
     grouped,
-    interval,
     number,
-    rough,
     target_label,
+    total_cells,
     weights_line,
 )
 
 
 def _totals(details: Document) -> Iterator[RenderableType]:
     soft = any(total["sd"] for total in details["totals"])
-    rows = [
-        [
-            t["total"],
-            *map(
-                grouped,
-                [
-                    number(t["target"]),
-                    *[rough(t["sd"])] * soft,
-                    number(t["before"]),
-                    number(t["after"]),
-                ],
-            ),
-        ]
-        for t in details["totals"]
-    ]
+    rows = [total_cells(total, soft) for total in details["totals"]]
     if rows:
         yield shortened(["Total", "Target", *["sd"] * soft, "Before", "After"], rows)
         yield Text(weights_line(details))
@@ -43,18 +29,7 @@ def _totals(details: Document) -> Iterator[RenderableType]:
 
 def _estimates(result: Document) -> Iterator[RenderableType]:
     rows = [
-        [
-            target_label(row),
-            *map(
-                grouped,
-                [
-                    number(row["before"]),
-                    number(row["value"]),
-                    rough(row["se"]) or "none",
-                    interval(row["ci95"]),
-                ],
-            ),
-        ]
+        [target_label(row), grouped(number(row["before"])), *estimate_cells(row)]
         for row in (flat_estimates(result) if "estimates" in result else ())
     ]
     if rows:

@@ -1,6 +1,7 @@
 """The errors that users see. Each is a sentence that says where, what, and what to do."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 from typing import Any
 
@@ -21,6 +22,15 @@ class InputError(CalibrantError):
     def __str__(self) -> str:
         where = ", ".join(part for part in (self.source, self.field) if part)
         return f"{where}: {self.problem}" if where else self.problem
+
+
+@contextmanager
+def errors_at(field: str | None) -> Iterator[None]:
+    """For checks that know what is wrong, but not where in the job it stands."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(error.problem, field=field) from None
 
 
 class LimitError(InputError):

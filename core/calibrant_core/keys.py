@@ -47,3 +47,8 @@ def spelled(name: str, names: Collection[str]) -> str | None:
 
 def describe(index: Sequence[str], key: Key) -> str:
     return ", ".join(f"{name} {part}" for name, part in zip(index, key, strict=True))
+
+
+def in_order(key: Key) -> list[tuple[bool, KeyPart]]:
+    """To sort keys by: numbers come before words."""
+    return [(isinstance(part, str), part) for part in key]

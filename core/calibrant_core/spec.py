@@ -1,5 +1,6 @@
 """The job file's sections."""
 
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, ConfigDict, Field, field_validator, model_validator
@@ -12,7 +13,29 @@ from calibrant_core.tables.layout import Layout, Where
 LossName = Literal["squared", "absolute", "max", "relative", "poisson"]
 Role = Literal["fit", "holdout", "constraint"]
 POOL_NAME = r"^[A-Za-z0-9_.-]{1,64}$"
+
+
+def _a_year_is_a_name(given: Any) -> Any:
+    return str(given) if type(given) is int else given
+
+
+def _columns_keep_their_names(given: Any) -> Any:
+    names = [given] if isinstance(given, str) else given
+    return {str(name): str(name) for name in names} if isinstance(names, list) else given
+
+
+def method_name(document: Mapping[str, Any]) -> object:
+    """Of a job that has not been checked yet."""
+    method = document.get("method")
+    return method.get("name") if isinstance(method, dict) else method
+
+
+JobName = Annotated[str, Field(min_length=1, max_length=200), BeforeValidator(_a_year_is_a_name)]
+PoolName = Annotated[str, Field(pattern=POOL_NAME)]
 Priority = Annotated[int, Field(ge=-100, le=100)]
+ColumnNames = Annotated[
+    dict[str, str], Field(min_length=1), BeforeValidator(_columns_keep_their_names)
+]
 ENVIRONMENT = "environment"
 
 
@@ -86,7 +109,7 @@ class TargetSpec(Layout):
     file: str | None = None
     values: Annotated[dict[str, Any], Field(min_length=1)] | None = None
     index: Names = Field(default_factory=list)
-    columns: Annotated[dict[str, str], Field(min_length=1)] | None = None
+    columns: ColumnNames | None = None
     where: Where = Field(default_factory=dict)
     weight: Any = None
     sd: Any = None
@@ -113,12 +136,6 @@ class TargetSpec(Layout):
                 where = {str(index.get(name, name)): each for name, each in where.items()}
             return given | {"index": list(index.values()), "rename": rename, "where": where}
         return given
-
-    @field_validator("columns", mode="before")
-    @classmethod
-    def _columns_keep_their_names(cls, given: Any) -> Any:
-        names = [given] if isinstance(given, str) else given
-        return {str(name): str(name) for name in names} if isinstance(names, list) else given
 
     @field_validator("share", mode="before")
     @classmethod
@@ -213,7 +230,7 @@ class Budget(Section):
 
 
 class JobSpec(Section):
-    name: Annotated[str, Field(min_length=1, max_length=200)] = "job"
+    name: JobName = "job"
     model: ModelSpec
     parameters: dict[str, ParameterSpec]
     constraints: Names = Field(default_factory=list)
@@ -230,14 +247,9 @@ class JobSpec(Section):
     method: MethodSpec = MethodSpec()
     budget: Budget = Budget()
     seed: Whole = 0
-    pool: Annotated[str, Field(pattern=POOL_NAME)] = "default"
+    pool: PoolName = "default"
     priority: Priority = 0
     cache: bool = True
-
-    @field_validator("name", mode="before")
-    @classmethod
-    def _a_year_is_a_name(cls, given: Any) -> Any:
-        return str(given) if type(given) is int else given
 
     @field_validator("parameters", mode="before")
     @classmethod

@@ -9,7 +9,7 @@ from pydantic import ConfigDict
 
 from calibrant_core import limits
 from calibrant_core.arrays import Floats, Ints, Mask
-from calibrant_core.errors import InputError, counted, suggestion
+from calibrant_core.errors import InputError, counted, errors_at, suggestion
 from calibrant_core.keys import Key, describe
 from calibrant_core.moments.observed import MicroData, read_micro_data
 from calibrant_core.moments.summary import Summary
@@ -41,11 +41,9 @@ def load_targets(spec: JobSpec, read: ReadFile) -> Targets:
 
 
 def _checked(summary: Summary, field: str) -> Summary:
-    try:
+    with errors_at(field):
         if not summary.columns:
             raise InputError("none of these names a column, so no table can be found. Add one.")
-    except InputError as error:
-        raise InputError(error.problem, field=field) from None
     return summary
 
 

@@ -14,6 +14,8 @@ from calibrant_core.schema import validated
 from calibrant_core.spec import JobSpec
 from calibrant_services.earlier_job import essentials
 from calibrant_services.model_files import (
+    OUT_FILES,
+    REWEIGHTING_FILES,
     components_of,
     file_holders,
     globs_of,
@@ -41,11 +43,15 @@ def open_job(path: Path) -> tuple[Document, Path, str]:
     return document, folder, path.name
 
 
-def data_paths(job: Path) -> list[Path]:
-    """The files that the job file names as its targets, sample or totals."""
+def data_to_be_replaced(job: Path, out: Path) -> Path | None:
+    """A file of its targets, sample or totals that its result would be written over in `out`."""
     document, folder, source = open_job(job)
+    names = OUT_FILES + REWEIGHTING_FILES * is_reweighting(document)
+    if not (present := [out / name for name in names if os.path.exists(out / name)]):
+        return None
     with errors_in(source):
-        return [_existing(folder, holder["file"]) for holder in file_holders(document)]
+        data = [_existing(folder, holder["file"]) for holder in file_holders(document)]
+    return next((path for path in present if any(map(path.samefile, data))), None)
 
 
 def gather(

@@ -10,7 +10,7 @@ from calibrant_core.documents import Document, read_document
 from calibrant_core.errors import InputError, suggestion
 from calibrant_core.model_spec import REQUIREMENTS
 from calibrant_core.reweighting.spec import is_reweighting
-from calibrant_core.spec import JobSpec
+from calibrant_core.spec import JobSpec, method_name
 from calibrant_services.globs import matching
 
 OUT_FILES = ("result.json", "runs.csv", "fit.csv", "predictions.csv", "front.csv", "report.html")
@@ -141,8 +141,7 @@ def _as_job_file(name: str, data: bytes) -> Document | None:
 
 
 def is_prediction(document: Document) -> bool:
-    method = document.get("method")
-    return method == "predict" or (isinstance(method, dict) and method.get("name") == "predict")
+    return method_name(document) == "predict"
 
 
 def _target_files(job: Document) -> list[str]:

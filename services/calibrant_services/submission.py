@@ -8,7 +8,7 @@ from typing import Any
 
 from calibrant_core.archives import Files, digest_of, pack, safe_name
 from calibrant_core.documents import Document
-from calibrant_core.errors import InputError, suggestion
+from calibrant_core.errors import InputError, errors_at, suggestion
 from calibrant_core.methods.registry import chosen_method
 from calibrant_core.problem import Problem, load_problem
 from calibrant_core.reweighting.spec import METHOD, ReweightSpec, is_reweighting
@@ -83,10 +83,8 @@ def local_store() -> Store:
 
 def _clean_file_names(document: Document, field: str | None) -> None:
     for holder in file_holders(document):
-        try:
+        with errors_at(field):
             holder["file"] = safe_name(holder["file"])
-        except InputError as error:
-            raise InputError(error.problem, field=field) from None
 
 
 class CheckedJob:

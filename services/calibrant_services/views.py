@@ -110,7 +110,7 @@ def csv_lines(rows: Iterable[Iterable[Any]]) -> Iterator[str]:
     yield buffer.getvalue()
 
 
-def _apart(names: Iterable[str], taken: Iterable[str], prefix: str) -> list[str]:
+def names_apart(names: Iterable[str], taken: Iterable[str], prefix: str) -> list[str]:
     """Users' names as column names, kept apart from ours."""
     ours = set(taken)
     return [f"{prefix}.{name}" if name in ours else name for name in names]
@@ -124,7 +124,7 @@ def runs_csv(job: Job, runs: Iterable[Document]) -> Iterator[str]:
 
     def rows() -> Iterator[list[Any]]:
         ours = ["run", *plain, "error", "traceback"]
-        yield [ours[0], *_apart(names, ours, "parameter"), *ours[1:]]
+        yield [ours[0], *names_apart(names, ours, "parameter"), *ours[1:]]
         for run in runs:
             error = run["error"] or {}
             values = [run["parameters"].get(name) for name in names]
@@ -150,7 +150,7 @@ def prediction_rows(result: Document) -> Rows:
         [*map(r.get, ours[:3]), *map(r["key"].get, index), *figures(r), *figures(r["difference"])]
         for r in rows
     )
-    return [[*ours[:3], *_apart(index, ours, "key"), *ours[3:]], *body]
+    return [[*ours[:3], *names_apart(index, ours, "key"), *ours[3:]], *body]
 
 
 def flat_estimates(result: Document) -> list[Document]:
@@ -163,10 +163,8 @@ def flat_estimates(result: Document) -> list[Document]:
 
 
 def estimate_rows(result: Document) -> Rows:
-    rows, ours = (
-        flat_estimates(result),
-        ["estimate", "value", "se", "ci95_low", "ci95_high", "before", "rows"],
-    )
+    rows = flat_estimates(result)
+    ours = ["estimate", "value", "se", "ci95_low", "ci95_high", "before", "rows"]
     index = list(dict.fromkeys(name for row in rows for name in row["key"]))
     body = (
         [
@@ -180,7 +178,7 @@ def estimate_rows(result: Document) -> Rows:
         ]
         for r in rows
     )
-    return [[ours[0], *_apart(index, ours, "key"), *ours[1:]], *body]
+    return [[ours[0], *names_apart(index, ours, "key"), *ours[1:]], *body]
 
 
 def total_rows(result: Document) -> Rows:
@@ -191,7 +189,7 @@ def total_rows(result: Document) -> Rows:
 def front_rows(result: Document) -> Rows:
     front = result["details"]["front"]
     losses = ["loss", *(f"loss.{name}" for name in result["details"]["groups"])]
-    header = [*_apart(result["best"]["parameters"], losses, "parameter"), *losses]
+    header = [*names_apart(result["best"]["parameters"], losses, "parameter"), *losses]
     body = ([*p["parameters"].values(), p["loss"], *p["losses"].values()] for p in front)
     return [header, *body]
 
@@ -201,6 +199,6 @@ def fit_rows(result: Document) -> Rows:
     index = list(dict.fromkeys(name for row in fit for name in row["key"]))
     figures = list(dict.fromkeys(key for row in fit for key in row if key not in ("output", "key")))
     figures = figures or ["observed", "simulated"]
-    header = ["output", *_apart(index, ["output", *figures], "key"), *figures]
+    header = ["output", *names_apart(index, ["output", *figures], "key"), *figures]
     body = ([r["output"], *map(r["key"].get, index), *map(r.get, figures)] for r in fit)
     return [header, *body]

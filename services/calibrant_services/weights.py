@@ -10,7 +10,7 @@ import numpy as np
 
 from calibrant_core.arrays import Floats
 from calibrant_core.reweighting.survey import Survey
-from calibrant_services.views import csv_cell
+from calibrant_services.views import csv_cell, names_apart
 
 _OWN = ("row", "weight", "weight_before")
 _BYTES_A_PIECE, _ROWS_A_PIECE = 100_000, 5000
@@ -30,7 +30,7 @@ def _quoted(cell: object) -> str:
 
 def packed_weights(survey: Survey, weights: Floats) -> bytes:
     sample, ids = survey.sample, survey.spec.sample.id
-    header = [_OWN[0], *(f"id.{name}" if name in _OWN else name for name in ids), *_OWN[1:]]
+    header = [_OWN[0], *names_apart(ids, _OWN, "id"), *_OWN[1:]]
     labels = (map(_quoted, sample.columns.texts(name)) for name in ids)
     columns = (map(str, range(1, sample.size + 1)), *labels, _texts(weights), _texts(sample.given))
     lines = map(",".join, chain([map(_quoted, header)], zip(*columns, strict=True)))

@@ -82,9 +82,8 @@ def weights_line(details: Document) -> str:
     factors, size = details["factors"], details["effective_size"]
     return (
         f"The weights of {counted(details['rows'], 'row')} were multiplied by "
-        f"{rough(factors['min'])} to "
-        f"{rough(factors['max'])}. The effective sample size went from {size['before']:,.0f} to "
-        f"{size['after']:,.0f}."
+        f"{rough(factors['min'])} to {rough(factors['max'])}. The effective sample size went from "
+        f"{size['before']:,.0f} to {size['after']:,.0f}."
     )
 
 
@@ -100,3 +99,19 @@ def design_line(design: Document) -> str:
 def grouped(figures: str) -> str:
     """With commas between the thousands, for numbers as large as a population's totals."""
     return re.sub(r"(?<![\d.])\d{4,}", lambda digits: f"{int(digits[0]):,}", figures)
+
+
+def total_cells(total: Document, with_sd: bool) -> list[str]:
+    """A reweighting's total: its name, target and sd, and its value before and after."""
+    stated = [number(total["target"]), *[rough(total["sd"])] * with_sd]
+    return [
+        total["total"],
+        *map(grouped, [*stated, number(total["before"]), number(total["after"])]),
+    ]
+
+
+def estimate_cells(row: Document) -> list[str]:
+    """Its value, standard error and interval."""
+    return list(
+        map(grouped, [number(row["value"]), rough(row["se"]) or "none", interval(row["ci95"])])
+    )

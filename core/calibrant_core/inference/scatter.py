@@ -10,6 +10,7 @@ from calibrant_core.arrays import Floats
 from calibrant_core.inference.findings import Findings
 from calibrant_core.inference.linear import LinearFit
 from calibrant_core.inference.noise import Noise
+from calibrant_core.keys import in_order
 from calibrant_core.losses import POISSON_FLOOR
 from calibrant_core.objective import Objective
 
@@ -92,13 +93,7 @@ def _neighbours(objective: Objective) -> np.ndarray:
         if any(isinstance(part, str) for key in series.keys[:1] for part in key) or not series.keys:
             ordered = cells
         else:
-            ordered = cells[
-                sorted(range(len(cells)), key=lambda at: tuple(map(_rank, series.keys[at])))
-            ]
+            ordered = cells[sorted(range(len(cells)), key=lambda at: in_order(series.keys[at]))]
         ordered = ordered[objective.fitted[ordered]]
         pairs.append(np.array([ordered[:-1], ordered[1:]]))
     return np.hstack(pairs)
-
-
-def _rank(part: float | str) -> tuple[bool, float | str]:
-    return isinstance(part, str), part

@@ -41,7 +41,7 @@ def _as_in_the_sample(margin: Margin, sample: Sample) -> list[Key]:
     for at, name in enumerate(margin.by):
         stated, present = dict.fromkeys(key[at] for key in margin.totals), sample.labels(name).keys
         try:
-            found = translation(stated, [key for key in present if key is not None], None)
+            found = translation(stated, present, None)
         except DoubtfulKeyError:
             found = {}
         uses = Counter(found.values())  # a year must not stand for one of its months

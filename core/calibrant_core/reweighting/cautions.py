@@ -30,10 +30,8 @@ def _of_percentages(system: System) -> Iterator[str]:
         if counts and like_shares and abs(system.growth - 1) > 0.05:
             yield (
                 f"`{margin.name}` sums to {margin.sum:.6g}, so the weights and every estimated "
-                "total "
-                "are of a population of that size. If those are shares, give them as {shares: "
-                "{…}}, "
-                "or their file `shares: true`, and add the `count`."
+                "total are of a population of that size. If those are shares, give them as "
+                "{shares: {…}}, or their file `shares: true`, and add the `count`."
             )
             return
 

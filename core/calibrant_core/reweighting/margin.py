@@ -34,6 +34,10 @@ class Margin:
         return self.measure in (COUNT, HOUSEHOLDS)
 
     @property
+    def is_exact(self) -> bool:
+        return not any(total.sd for total in self.totals.values())
+
+    @property
     def sum(self) -> float:
         return math.fsum(total.value for total in self.totals.values())
 

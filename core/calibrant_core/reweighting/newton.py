@@ -32,8 +32,7 @@ class Solver:
         raise AssertionError("the matrix is not a Gram matrix")
 
     def __call__(self, right: Floats) -> Floats:
-        """`right` is a vector, or has one in each row."""
-        return np.asarray(cho_solve(self._factor, (right / self._norms).T).T / self._norms)
+        return np.asarray(cho_solve(self._factor, right / self._norms) / self._norms)
 
 
 def _rise(
@@ -74,7 +73,7 @@ def _out_of_reach(system: System, distance: Distance, multipliers: Floats, score
 
 
 def solve(
-    system: System, distance: Distance, checkpoint: Callable[[], None] = lambda: None
+    system: System, distance: Distance, checkpoint: Callable[[], None]
 ) -> tuple[Floats | None, int]:
     """Each unit's factor, or None if there are none that meet the totals; and the steps taken."""
     start, slack = system.start, system.slack(1 if distance.name == "raking" else 2)

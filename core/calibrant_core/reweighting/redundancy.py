@@ -30,9 +30,7 @@ class Basis(NamedTuple):
 
 def refuse_unequal_sums(system: System) -> None:
     exact = [
-        margin
-        for at, margin in enumerate(system.margins)
-        if system.whole[at] and system.exact[system.margin_of == at].all()
+        m for m, whole in zip(system.margins, system.whole, strict=True) if whole and m.is_exact
     ]
     for first, second in combinations(exact, 2):
         gross = sum(abs(total.value) for each in (first, second) for total in each.totals.values())

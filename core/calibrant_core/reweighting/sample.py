@@ -148,7 +148,6 @@ class Sample:
             row = int(self.first_row[error.row])
             problem = (
                 f"the stratum {self.columns.texts(spec.strata)[row]} has only one {self.drawn}, "
-                "which "
-                "shows nothing of its variance. Join it to another."
+                "which shows nothing of its variance. Join it to another."
             )
             raise self.columns.refusal(row, spec.strata, problem) from None

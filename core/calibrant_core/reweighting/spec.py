@@ -6,7 +6,7 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from calibrant_core.documents import Document
 from calibrant_core.schema import Count, Names, Section, Whole, in_a_list
-from calibrant_core.spec import POOL_NAME, Priority
+from calibrant_core.spec import ColumnNames, JobName, PoolName, Priority, method_name
 from calibrant_core.tables.layout import Layout, Where
 
 METHOD = "reweight"
@@ -14,9 +14,7 @@ _OF_A_MODEL = ("model", "parameters", "targets", "constraints", "loss", "replica
 
 
 def is_reweighting(document: Document) -> bool:
-    method = document.get("method")
-    name = method.get("name") if isinstance(method, dict) else method
-    return name == METHOD or ("totals" in document and "model" not in document)
+    return method_name(document) == METHOD or ("totals" in document and "model" not in document)
 
 
 class Reweight(Section):
@@ -57,11 +55,6 @@ class SampleFile(Layout):
     household: str | None = None
     id: Names = Field(default_factory=list)
 
-    @model_validator(mode="before")
-    @classmethod
-    def _file_alone(cls, given: Any) -> Any:
-        return {"file": given} if isinstance(given, str) else given
-
     @field_validator("weight", "cluster", "strata", "fpc", "household", mode="before")
     @classmethod
     def _one_column(cls, given: Any) -> Any:
@@ -74,16 +67,10 @@ class SampleFile(Layout):
 class TotalsFile(Layout):
     file: str
     index: Names = Field(default_factory=list)
-    columns: Annotated[dict[str, str], Field(min_length=1)] | None = None
+    columns: ColumnNames | None = None
     sd: float | str | None = None
     shares: bool = False
     where: Where = Field(default_factory=dict)
-
-    @field_validator("columns", mode="before")
-    @classmethod
-    def _columns_keep_their_names(cls, given: Any) -> Any:
-        names = [given] if isinstance(given, str) else given
-        return {str(name): str(name) for name in names} if isinstance(names, list) else given
 
 
 def names_a_file(entry: object) -> bool:
@@ -91,7 +78,7 @@ def names_a_file(entry: object) -> bool:
 
 
 class ReweightSpec(Section):
-    name: Annotated[str, Field(min_length=1, max_length=200)] = "job"
+    name: JobName = "job"
     method: Reweight
     sample: SampleFile
     totals: Annotated[list[dict[str, Any]], BeforeValidator(in_a_list)] = Field(
@@ -100,19 +87,14 @@ class ReweightSpec(Section):
     estimates: Names = Field(default_factory=list)
     by: Names = Field(default_factory=list)
     seed: Whole = 0
-    pool: Annotated[str, Field(pattern=POOL_NAME)] = "default"
+    pool: PoolName = "default"
     priority: Priority = 0
 
     @model_validator(mode="before")
     @classmethod
     def _has_no_model(cls, given: Any) -> Any:
-        if isinstance(given, dict):
-            if strays := [key for key in _OF_A_MODEL if key in given]:
-                raise ValueError(
-                    f"`reweight` runs no model, and takes no `{strays[0]}`. Remove it."
-                )
-            if type(given.get("name")) is int:
-                return given | {"name": str(given["name"])}
+        if isinstance(given, dict) and (strays := [key for key in _OF_A_MODEL if key in given]):
+            raise ValueError(f"`reweight` runs no model, and takes no `{strays[0]}`. Remove it.")
         return given
 
     @model_validator(mode="after")

@@ -7,9 +7,9 @@ import numpy as np
 
 from calibrant_core import limits
 from calibrant_core.arrays import Ints
-from calibrant_core.errors import InputError, counted
+from calibrant_core.errors import InputError, counted, errors_at
 from calibrant_core.expressions import Expression
-from calibrant_core.keys import Key
+from calibrant_core.keys import Key, in_order
 from calibrant_core.moments.moment import Moment, parsed_moment
 from calibrant_core.moments.summary import missing
 from calibrant_core.reweighting.columns import SampleReader
@@ -24,20 +24,14 @@ _OF_RANKS = {"median", "quantile", "gini"}
 
 
 def _moments(spec: ReweightSpec) -> list[Moment]:
-    try:
+    with errors_at("estimates"):
         moments = list(map(parsed_moment, dict.fromkeys(spec.estimates)))
         for moment in moments:
             if "autocorr" in moment.statistics:
                 raise InputError(
                     f"`{moment.text}` needs rows in an order, which a sample's are not."
                 )
-    except InputError as error:
-        raise InputError(error.problem, field="estimates") from None
     return moments
-
-
-def _in_order(key: Key) -> list[tuple[bool, object]]:
-    return [(isinstance(part, str), part) for part in key]
 
 
 def _by_size(rows: Ints, column: Any) -> Ints:
@@ -53,10 +47,8 @@ class Survey:
         measured = [name for moment in moments for name in moment.columns]
         reader = SampleReader(read(own.file), own.file, own, [*labels, *numbers, *measured])
         margins = margins_of(spec.totals, reader.table, read)
-        try:
+        with errors_at("totals"):
             measured += [n for m in margins if not m.is_count for n in Expression(m.measure).names]
-        except InputError as error:
-            raise InputError(error.problem, field="totals") from None
         labels += [name for margin in margins for name in margin.by]
         self.sample = Sample(reader.columns(labels, numbers, measured), own)
         self.system = system_of(margins, self.sample)
@@ -90,7 +82,7 @@ class Survey:
             if self.spec.by:
                 ends = np.cumsum(np.bincount(codes[rows], minlength=len(keys)))
                 members = np.split(rows[np.argsort(codes[rows], kind="stable")], ends[:-1])
-                order = sorted(range(len(keys)), key=lambda at: _in_order(keys[at]))
+                order = sorted(range(len(keys)), key=lambda at: in_order(keys[at]))
                 parts += [(keys[at], members[at]) for at in order]
             for key, own in parts:
                 estimand = Estimand(moment, key, own, {n: columns[n][own] for n in moment.columns})
@@ -99,10 +91,8 @@ class Survey:
                 yield estimand
 
     def _check(self, estimand: Estimand) -> None:
-        try:
+        with errors_at("estimates"):
             (value,) = estimand.under(self.sample.given[None])
-        except InputError as error:
-            raise InputError(error.problem, field="estimates") from None
         if not np.isfinite(value):
             problem = (
                 f"`{estimand.moment.text}` is {value}, from {counted(len(estimand.rows), 'row')}. "

@@ -130,35 +130,34 @@ def _measured(margin: Margin, sample: Sample) -> Floats:
     return np.asarray(values, float)
 
 
-def _is_soft(margin: Margin) -> bool:
-    return any(total.sd for total in margin.totals.values())
-
-
-def _scale_the_shares(margins: Sequence[Margin], whole: Sequence[bool], sample: Sample) -> None:
-    """To the sum of another margin of their measure, at best an exact one; else the sample's."""
-    sized = [m for m, every in zip(margins, whole, strict=True) if every and not m.shares]
-    sized.sort(key=_is_soft)
-    for margin in (each for each in margins if each.shares):
-        if not margin.by or not margin.sum > 0:
-            problem = f"the shares of `{margin.name}` must be by category, and sum to more than 0."
-            raise InputError(problem, field="totals")
-        other = next((each for each in sized if each.measure == margin.measure), None)
-        size = other.sum if other else None
-        if other and _is_soft(other) and not _is_soft(margin):
+def _size_of_shares(margin: Margin, sized: Sequence[Margin], sample: Sample) -> float:
+    """The sum of another margin of its measure, at best an exact one; else the sample's."""
+    if alike := [each for each in sized if each.measure == margin.measure]:
+        other = max(alike, key=lambda each: each.is_exact)
+        if margin.is_exact and not other.is_exact:
             sample.notes.append(
                 f"The shares of `{margin.name}` are scaled to `{other.name}`, which fixes its sum "
                 "in spite of its sd. The standard errors of totals leave that out."
             )
-        if size is None and not margin.is_count:
-            problem = f"the shares of `{margin.name}` need the total of `{margin.measure}`. Add it."
+        return other.sum
+    if not margin.is_count:
+        problem = f"the shares of `{margin.name}` need the total of `{margin.measure}`. Add it."
+        raise InputError(problem, field="totals")
+    size = float(sample.per_row(sample.weights) @ _measured(margin, sample))
+    sample.notes.append(
+        f"No `{margin.measure}` goes with the shares, so the first weights' {size:.12g} is "
+        "taken for it, as if it had no error."
+    )
+    return size
+
+
+def _scale_the_shares(margins: Sequence[Margin], whole: Sequence[bool], sample: Sample) -> None:
+    sized = [m for m, every in zip(margins, whole, strict=True) if every and not m.shares]
+    for margin in (each for each in margins if each.shares):
+        if not margin.by or not margin.sum > 0:
+            problem = f"the shares of `{margin.name}` must be by category, and sum to more than 0."
             raise InputError(problem, field="totals")
-        if size is None:
-            size = float(sample.per_row(sample.weights) @ _measured(margin, sample))
-            sample.notes.append(
-                f"No `{margin.measure}` goes with the shares, so the first weights' {size:.12g} is "
-                "taken for it, as if it had no error."
-            )
-        scale = size / margin.sum
+        scale = _size_of_shares(margin, sized, sample) / margin.sum
         margin.totals = {k: Total(t.value * scale, t.sd * scale) for k, t in margin.totals.items()}
 
 
@@ -169,7 +168,7 @@ def _growth(system: System) -> float:
     for at, margin in enumerate(system.margins):
         own = system.margin_of == at
         if margin.sum * sampled[own].sum() > 0:
-            merit = (margin.is_count and bool(system.whole[at]), bool(system.exact[own].all()))
+            merit = (margin.is_count and bool(system.whole[at]), margin.is_exact)
             ratios.setdefault(merit, []).append(margin.sum / sampled[own].sum())
     return float(np.clip(np.median(ratios[max(ratios)]), 1e-50, 1e50)) if ratios else 1.0
 

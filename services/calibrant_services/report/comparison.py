@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 
 from calibrant_core.documents import Document
+from calibrant_core.schema import validated
+from calibrant_core.spec import MethodSpec
 from calibrant_services.report import plots
 from calibrant_services.report.appendix import shown
 from calibrant_services.report.blocks import (
@@ -24,7 +26,7 @@ from calibrant_services.report.methods import Estimate, views_of
 from calibrant_services.report.panels import Layout, laid_out, panels
 from calibrant_services.report.search import steps_of
 from calibrant_services.report.study import Study, identity_of
-from calibrant_services.report.verdict import verdict_of
+from calibrant_services.report.verdict import loss_of, verdict_of
 from calibrant_services.wording import (
     duration,
     estimate,
@@ -56,13 +58,12 @@ def share_a_loss(pair: Pair) -> bool:
 
 def _summary(pair: Pair) -> Iterator[Block]:
     def column(study: Study) -> dict[str, Cell]:
-        verdict, best = verdict_of(study), study.best or {}
-        error = f" ± {rough(best['loss_se'], 2)}" if best.get("loss_se") is not None else ""
+        verdict = verdict_of(study)
         return {
             "Job": Link(f"{study.status['name']} ({study.id})", f"/jobs/{study.id}"),
             "Verdict": Badge(verdict.headline, verdict.tone),
             "Method": study.status["method"],
-            "Loss": number(best.get("loss")) + error,
+            "Loss": loss_of(study) if study.best else "",
             "Runs": runs_line(study.runs) if study.has_model else "",
             "Time": duration(study.status["seconds"]),
             "Warnings": str(len(study.result["warnings"])),
@@ -89,10 +90,8 @@ def _flat(value: object, path: str = "") -> Iterator[tuple[str, str]]:
 
 def _differences(pair: Pair) -> Iterator[Block]:
     def settings(study: Study) -> Document:
-        method = study.job["spec"].get("method", "auto")
-        spec = study.job["spec"] | {
-            "method": {"name": method} if isinstance(method, str) else method
-        }
+        method = validated(MethodSpec, study.job["spec"].get("method", {}))
+        spec = study.job["spec"] | {"method": method.model_dump()}
         files = {
             "the model's files": study.job["model_bundle"][:12],
             "the data files": study.job["data_bundle"][:12],

@@ -1,7 +1,7 @@
 """The model against the data, and which targets carry the loss."""
 
 import heapq
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from calibrant_core.documents import Document
@@ -152,25 +152,30 @@ def legend_of(rows: Sequence[Document]) -> list[tuple[str, str]]:
     return legend + [entry for key, entry in extras.items() if any(row.get(key) for row in rows)]
 
 
-def values_table(rows: Sequence[Document], most: int) -> Table:
-    """With each miss as a bar, since the values need not share a scale."""
-
-    def miss(row: Document) -> float | None:
-        known = row["observed"] and row["simulated"] is not None
-        return (row["simulated"] - row["observed"]) / abs(row["observed"]) if known else None
-
-    misses = list(map(miss, shown := rows[:most]))
+def miss_bars(pairs: Iterable[tuple[float | None, float | None]]) -> list[Cell]:
+    """Each value's miss as a share of its target, since the values need not share a scale."""
+    misses = [
+        (value - target) / abs(target) if target and value is not None else None
+        for value, target in pairs
+    ]
     largest = max([0.1, *(min(abs(each), 1) for each in misses if each)])
+    return [
+        "" if each is None else Bar(max(min(each / largest, 1), -1), signed_percent(each), True)
+        for each in misses
+    ]
+
+
+def values_table(rows: Sequence[Document], most: int) -> Table:
+    shown = rows[:most]
+    bars = miss_bars((row["simulated"], row["observed"]) for row in shown)
     noisy = any(row.get("run_sd") for row in shown)
     body: list[list[Cell]] = [
         [
             *(target_label(row), number(row["observed"]), number(row["simulated"])),
             *[rough(row.get("run_sd"))] * noisy,
-            ""
-            if each is None
-            else Bar(max(min(each / largest, 1), -1), signed_percent(each), True),
+            bar,
         ]
-        for row, each in zip(shown, misses, strict=True)
+        for row, bar in zip(shown, bars, strict=True)
     ]
     headings = ["Target", "Observed", "Simulated", *["SD of a run"] * noisy, "Miss"]
     return Table(headings, body, left_out=len(rows) - len(shown))

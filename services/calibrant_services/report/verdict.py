@@ -119,7 +119,7 @@ def _intervals(study: Study) -> Iterator[Finding]:
         )
 
 
-def _loss(study: Study) -> str:
+def loss_of(study: Study) -> str:
     error = f" ± {rough(se, 2)}" if (se := study.best["loss_se"]) is not None else ""
     return f"{number(study.best['loss'])}{error}"
 
@@ -138,7 +138,7 @@ def _of_a_finished_job(study: Study, warnings: list[Finding]) -> Verdict:
     judged = [*_misses(study), *_tests(study), *own]
     if study.fit and not any(finding.judges_fit for finding in judged):
         judged.append(Finding("neutral", _UNTESTED))
-    loss = f" The loss is {_loss(study)}." if study.best else ""
+    loss = f" The loss is {loss_of(study)}." if study.best else ""
     findings = [
         *[Finding("neutral", ending + loss)] * study.has_model,
         *judged,
@@ -183,7 +183,7 @@ def _of_an_unfinished_job(study: Study, warnings: list[Finding]) -> Verdict:
         )
     if study.best:
         so_far = (
-            f"The best loss so far is {_loss(study)}, after "
+            f"The best loss so far is {loss_of(study)}, after "
             f"{counted(study.runs['requested'], 'run')}. Nothing is "
             "tested yet."
         )

@@ -6,9 +6,7 @@ from calibrant_core.documents import Document
 from calibrant_core.errors import counted, listing
 from calibrant_services.report import plots
 from calibrant_services.report.blocks import (
-    Bar,
     Block,
-    Cell,
     Chart,
     Charts,
     Finding,
@@ -19,18 +17,19 @@ from calibrant_services.report.blocks import (
     first_rows,
     section,
 )
-from calibrant_services.report.fit import Paging
+from calibrant_services.report.fit import Paging, miss_bars
 from calibrant_services.report.methods import Estimate, Estimates, View
 from calibrant_services.report.study import Study
 from calibrant_services.views import flat_estimates
 from calibrant_services.wording import (
     design_line,
+    estimate_cells,
     grouped,
     interval,
     number,
     rough,
-    signed_percent,
     target_label,
+    total_cells,
     weights_line,
 )
 
@@ -78,13 +77,8 @@ def _by_group(text: str, groups: list[Document]) -> Chart:
 
 
 def _estimate_row(row: Document) -> list[str]:
-    figures = [
-        number(row["value"]),
-        rough(row["se"]) or "none",
-        interval(row["ci95"]),
-        number(row["before"]),
-    ]
-    return [target_label(row), *map(grouped, [*figures, str(row["rows"])])]
+    before = grouped(number(row["before"]))
+    return [target_label(row), *estimate_cells(row), before, f"{row['rows']:,}"]
 
 
 def _estimates(study: Study, paging: Paging) -> Iterator[Block]:
@@ -118,20 +112,8 @@ def _estimates(study: Study, paging: Paging) -> Iterator[Block]:
 
 def _totals(study: Study, paging: Paging) -> Iterator[Block]:
     totals = study.details["totals"]
-    misses = [
-        (t["before"] - t["target"]) / abs(t["target"]) if t["target"] else None for t in totals
-    ]
-    reach = max([0.1, *(min(abs(miss), 1) for miss in misses if miss)])
-    soft, rows = any(t["sd"] for t in totals), list[list[Cell]]()
-    for t, miss in zip(totals, misses, strict=True):
-        figures = [
-            number(t["target"]),
-            *[rough(t["sd"])] * soft,
-            number(t["before"]),
-            number(t["after"]),
-        ]
-        bar = "" if miss is None else Bar(max(min(miss / reach, 1), -1), signed_percent(miss), True)
-        rows.append([t["total"], *map(grouped, figures), bar])
+    soft, bars = any(t["sd"] for t in totals), miss_bars((t["before"], t["target"]) for t in totals)
+    rows = [[*total_cells(total, soft), bar] for total, bar in zip(totals, bars, strict=True)]
     if rows:
         headings = ["Total", "Target", *["Its sd"] * soft, "Before", "After", "Miss before"]
         yield first_rows(headings, rows, 10 * paging.size)
