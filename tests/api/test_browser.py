@@ -196,6 +196,7 @@ def test_a_page_says_when_it_is_cut_off_or_signed_out_and_goes_on(page, processe
         sign_in(page, server.url, viewer["token"], then=f"/jobs/{job['id']}")
         expect(page.get_by_role("button", name="Cancel job")).to_have_count(0)
         held = folder.wait_for_held(1)
+        page.wait_for_load_state()  # a page that is cut off while it loads is the next test's
         processes.kill(server)
         expect(page.get_by_role("status")).to_contain_text("cannot be reached")
         wait_until(lambda: all(map(is_gone, held)), "its models to end")
@@ -207,6 +208,41 @@ def test_a_page_says_when_it_is_cut_off_or_signed_out_and_goes_on(page, processe
         client.revoke_token("vi")
         expect(page.get_by_role("status")).to_contain_text("signed out")
     expect_only(page, "net::ERR_", "status of 401")
+
+
+@pytest.mark.parametrize(
+    "lost",
+    [
+        "plotly.min.js",
+        "charts.js",
+        "live.js",
+        "actions.js",
+        "theme.js",
+        "style.css",
+        "dashboard.css",
+    ],
+)
+def test_a_page_that_lost_a_file_says_so_and_fetches_it_again(page, url, client, tmp_path, lost):
+    job = client.wait(client.submit(JobFolder(tmp_path).path))
+    sign_in(page, url)
+    page.wait_for_load_state()
+    page.route(f"**/static/{lost}?*", lambda route: route.abort("connectionreset"))
+    page.goto(f"{url}/jobs/{job.id}")
+    expect(page.locator("#incomplete")).to_be_visible()
+    with page.expect_event("requestfailed", lambda request: lost in request.url):
+        pass  # the second try fails too
+    page.unroute_all()
+    expect(page.locator("#incomplete")).to_be_hidden()
+
+    wait_for_charts(page)
+    assert page.evaluate("[...document.styleSheets].filter(sheet => sheet.href).length") == 2
+    page.get_by_role("button", name="Switch theme").click()
+    expect(page.locator("html")).to_have_attribute("data-theme", "dark")
+    page.get_by_text("Resume", exact=True).click()
+    with page.expect_response(page.url):  # the page brings itself up to date
+        page.get_by_role("button", name="Resume the job").click()
+    client.wait(job.id)
+    expect_only(page, "net::ERR_CONNECTION_RESET")
 
 
 def test_users_text_stays_text_on_every_page(page, url, client, tmp_path):

@@ -59,7 +59,8 @@ const Charts = (() => {
     plot.dataset.drawn = "";
   }
 
-  const stale = (plot) => plot.clientWidth > 0 && drawn.get(plot) !== wanted(plot);
+  // Plotly may not have come yet, if its download was cut off.
+  const stale = (plot) => typeof Plotly !== "undefined" && plot.clientWidth > 0 && drawn.get(plot) !== wanted(plot);
 
   function inView(plot) {
     const box = plot.getBoundingClientRect();
