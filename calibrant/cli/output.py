@@ -128,6 +128,10 @@ def conclude(
     if as_json or not result["error"]:
         show(result, as_json, result_display)
     if out:
+        from calibrant_services.job_folder import jobs_called
+
+        for job in jobs_called(result["name"], [out, *out.absolute().parents, Path()]):
+            _refuse_to_write_over_data(out, job)
         texts = {
             "result.json": [_json(result)],
             "runs.csv": keeper.runs_csv(result["id"]),

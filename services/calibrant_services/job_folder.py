@@ -1,7 +1,7 @@
 """Reads a job, and the files that it needs, from this machine's disk."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 
@@ -45,13 +45,23 @@ def open_job(path: Path) -> tuple[Document, Path, str]:
 
 def data_to_be_replaced(job: Path, out: Path) -> Path | None:
     """A file of its targets, sample or totals that its result would be written over in `out`."""
-    document, folder, source = open_job(job)
+    document, folder, _ = open_job(job)
     names = OUT_FILES + REWEIGHTING_FILES * is_reweighting(document)
     if not (present := [out / name for name in names if os.path.exists(out / name)]):
         return None
-    with errors_in(source):
-        data = [_existing(folder, holder["file"]) for holder in file_holders(document)]
+    data = []
+    for holder in file_holders(document):
+        with suppress(InputError):  # what is not there cannot be lost
+            data.append(_existing(folder, holder["file"]))
     return next((path for path in present if any(map(path.samefile, data))), None)
+
+
+def jobs_called(name: str, folders: Iterable[Path]) -> Iterator[Path]:
+    """Those of the folders whose job has this name. A stored job does not know its own."""
+    for folder in folders:
+        with suppress(InputError):
+            if open_job(folder)[0]["name"] == name:
+                yield folder
 
 
 def gather(

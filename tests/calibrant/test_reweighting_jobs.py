@@ -113,6 +113,9 @@ def test_a_result_never_replaces_the_jobs_own_data(survey, tmp_path):
     for path in (fit / "fit.csv", survey / "weights.csv"):
         before = path.read_bytes()
         assert path.name in run("run", path.parent, "--out", path.parent, code=2).stderr
+        job_id = run_json("run", path.parent)["id"]
+        for command in ("result", "watch", "resume"):
+            assert path.name in run(command, job_id, "--out", path.parent, code=2).stderr
         assert path.read_bytes() == before
 
 
