@@ -245,6 +245,18 @@ def test_a_page_that_lost_a_file_says_so_and_fetches_it_again(page, url, client,
     expect_only(page, "net::ERR_CONNECTION_RESET")
 
 
+def test_a_page_works_while_its_charts_are_still_on_their_way(page, url, client, tmp_path):
+    folder, held = GatedJob(tmp_path, 3), []
+    job = client.submit(folder.path)
+    page.route("**/static/plotly.min.js?*", lambda route: held.append(route))
+    sign_in(page, url, then=f"/jobs/{job['id']}")
+    page.get_by_role("button", name="Cancel job").click()
+    expect(page.locator(".headline")).to_have_text("Not done: it was cancelled.")
+    (plotly,) = held
+    plotly.continue_()
+    page.wait_for_load_state()
+
+
 def test_users_text_stays_text_on_every_page(page, url, client, tmp_path):
     body = f"""
     if params["a"] > 4: raise ValueError({HOSTILE!r})

@@ -18,6 +18,7 @@
     const place = element.querySelector(".error");
     const show = (text) => (place ? (place.textContent = text.replaceAll("`", "")) : Live.tell(text));
     element.ariaBusy = "true";
+    while (typeof Live === "undefined") await new Promise((wake) => setTimeout(wake, 50)); // it is still loading
     for (const input of element.querySelectorAll("[aria-invalid]")) input.ariaInvalid = null;
     show("");
     try {
