@@ -36,7 +36,28 @@ def test_clusters_within_strata_whose_names_repeat():
     }
     found = estimate(rows, "total(y)", design={"strata": "b", "cluster": "psu", "fpc": "n"})
     assert found["se"] ** 2 == pytest.approx(spread(parts["u"], 0.5) + spread(parts["v"], 0.1))
-    assert found["dof"] == 8
+    sizes = {key: np.bincount(rows["psu"], rows["w"] * (rows["b"] == key)) for key in "uv"}
+    shares = np.r_[0.5 * sizes["u"] ** 2, 0.9 * sizes["v"] ** 2]
+    assert found["dof"] == round(4 / 5 * shares.sum() ** 2 / (shares @ shares)) == 6
+
+
+@pytest.mark.parametrize(("heavy", "dof"), [(10, 38), (30, 15), (1e4, 9)])
+def test_strata_of_unequal_weight_have_welchs_degrees_of_freedom(heavy, dof):
+    rows = {"y": np.arange(1, 41), "s": [1] * 10 + [2] * 30, "w": [heavy] * 10 + [10] * 30}
+    few, many = 10 * heavy**2, 30 * 10**2
+    assert round((few + many) ** 2 / (few**2 / 9 + many**2 / 29)) == dof
+    found = estimate(rows, "total(y)", design={"strata": "s"})
+    assert found["ci95"] == pytest.approx(stats.t.interval(0.95, dof, found["value"], found["se"]))
+
+
+def test_intervals_cover_though_a_few_clusters_carry_the_weight():
+    rng, ours, by_count = np.random.default_rng(0), [], []
+    for _ in range(300):
+        rows = {"psu": np.arange(60), "w": rng.lognormal(0, 1.5, 60), "y": rng.normal(size=60)}
+        found = estimate(rows, "mean(y)", design={"cluster": "psu"})
+        ours.append(found["ci95"][0] < 0 < found["ci95"][1])
+        by_count.append(abs(found["value"]) < stats.t.ppf(0.975, 59) * found["se"])
+    assert np.mean(by_count) < 0.92 < np.mean(ours) < 0.99
 
 
 def test_a_stratum_that_was_taken_whole_adds_no_variance():
@@ -133,10 +154,12 @@ def test_a_replicate_that_lacks_a_small_category_still_counts_it():
         ({"id": "psu"}, "`psu` repeats"),
         ({"fpc": "n", "id": "psu", "cluster": "psu"}, ""),
         ({"cluster": "a"}, "With 3 clusters"),
+        ({"cluster": "uneven"}, "A few of the 40 clusters carry much of the weight"),
     ],
 )
 def test_a_design_that_looks_amiss_gets_a_warning(design, words):
     rows = people(1) | {"psu": np.arange(300) % 40, "n": [400] * 300, "w": [10] * 300}
+    rows["uneven"] = np.where(np.arange(300) < 200, rows["psu"], rows["psu"] % 4)
     found, _ = reweighted(rows, design=design, estimates=["mean(y)"])
     assert [words in each for each in found["warnings"]] == [True] * bool(words)
 

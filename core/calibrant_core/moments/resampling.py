@@ -68,6 +68,17 @@ class Resampler:
         drawn = clusters[self._spread[self._first[clusters]] > 0]
         return len(drawn) - len(np.unique(self._stratum[drawn]))
 
+    def effective_degrees_of_freedom(self, rows: Ints, weights: Floats) -> int:
+        """Satterthwaite's, as if each cluster's part of the variance went by its weight squared.
+        A variance that rests on a few heavy clusters is no surer than one of a few clusters."""
+        most, spread = self.degrees_of_freedom_of(rows), self._spread[self._first]
+        parts = np.bincount(self._unit[rows], np.abs(weights), self.clusters) * spread
+        if not parts.any():
+            return most
+        variances, sizes = (parts / parts.max()) ** 2, self._sizes[self._stratum]
+        found = variances.sum() ** 2 / (variances**2 @ (sizes / np.maximum(sizes - 1, 1)))
+        return min(most, max(1, round(float(found))))
+
     def variance(self, scores: Floats) -> float:
         """Of the sum of the rows' scores."""
         totals, sizes = np.bincount(self._unit, scores), self._sizes[self._stratum]

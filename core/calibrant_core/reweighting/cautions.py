@@ -36,15 +36,24 @@ def _of_percentages(system: System) -> Iterator[str]:
             return
 
 
-def _of_the_design(sample: Sample) -> Iterator[str]:
+def _of_the_clusters(sample: Sample, weights: Floats) -> Iterator[str]:
+    design = sample.design
+    dof = design.effective_degrees_of_freedom(sample.unit, weights)
+    if design.degrees_of_freedom and design.clusters < _FEW_CLUSTERS:
+        yield (
+            f"With {design.clusters} clusters, the standard errors are rough, and tend to be too "
+            "small. Go by the intervals, which are wider for that."
+        )
+    elif dof < min(_FEW_CLUSTERS, design.degrees_of_freedom_of(sample.unit) / 2):
+        yield (
+            f"A few of the {design.clusters:,} clusters carry much of the weight, which leaves "
+            f"{counted(dof, 'degree')} of freedom. The standard errors are rough, and tend to be "
+            "too small. Go by the intervals, which are wider for that."
+        )
+
+
+def _of_a_forgotten_cluster(sample: Sample) -> Iterator[str]:
     spec, advice = sample.spec, "name the `cluster`, or the standard errors are too small."
-    if spec.cluster:
-        if sample.design.degrees_of_freedom and sample.design.clusters < _FEW_CLUSTERS:
-            yield (
-                f"With {sample.design.clusters} clusters, the standard errors are rough, and the "
-                "intervals tend to be too narrow."
-            )
-        return
     if spec.fpc:
         implied, weighed = (
             (1 / sample.design.sampled).sum(),
@@ -107,6 +116,9 @@ def cautions(survey: Survey, details: Document, factors: Floats) -> Iterator[str
     yield from _of_the_file(survey.sample.columns.table)
     yield from _of_percentages(survey.system)
     if survey.spec.estimates:
-        yield from _of_the_design(survey.sample)
+        if survey.sample.spec.cluster:
+            yield from _of_the_clusters(survey.sample, survey.sample.given * factors)
+        else:
+            yield from _of_a_forgotten_cluster(survey.sample)
         yield from _of_many_totals(survey)
     yield from _of_the_weights(details, factors)

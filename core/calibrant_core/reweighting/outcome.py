@@ -1,6 +1,7 @@
 """What a reweighting's result says: its estimates, each total, and how the weights have changed."""
 
 from collections.abc import Callable, Iterator
+from itertools import starmap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -69,12 +70,12 @@ def _totals(survey: Survey, weighting: Weighting) -> Iterator[Document]:
         }
 
 
-def _degrees_of_freedom(estimand: Estimand, sample: Sample) -> int | None:
+def _degrees_of_freedom(estimand: Estimand, sample: Sample, weights: Floats) -> int | None:
     """Of its narrowest part. None if every row of it was certain to be drawn."""
     design = sample.design
-    parts = (sample.unit[rows] for rows in estimand.supports(sample.given))
-    uncertain = (units for units in parts if (design.sampled[units] < 1).any())
-    return min(map(design.degrees_of_freedom_of, uncertain), default=None)
+    parts = ((sample.unit[rows], weights[rows]) for rows in estimand.supports(sample.given))
+    uncertain = ((units, own) for units, own in parts if (design.sampled[units] < 1).any())
+    return min(starmap(design.effective_degrees_of_freedom, uncertain), default=None)
 
 
 def _estimates(
@@ -87,10 +88,10 @@ def _estimates(
         estimands, spec.method.replicates, rng, checkpoint
     )
     found: Document = {}
-    lacking = []
+    lacking, weights = [], sample.per_row(weighting.weights)
     for estimand, value, se in zip(estimands, values, errors, strict=True):
         text, key = estimand.moment.text, estimand.key
-        dof = _degrees_of_freedom(estimand, sample)
+        dof = _degrees_of_freedom(estimand, sample, weights)
         se = np.nan if dof == 0 else se
         reach = t_quantile(dof or 1) * se
         row: dict[str, Any] = {
