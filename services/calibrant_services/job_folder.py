@@ -59,7 +59,7 @@ def data_to_be_replaced(job: Path, out: Path) -> Path | None:
 def jobs_called(name: str, folders: Iterable[Path]) -> Iterator[Path]:
     """Those of the folders whose job has this name. A stored job does not know its own."""
     for folder in folders:
-        with suppress(InputError):
+        with suppress(InputError, OSError):
             if open_job(folder)[0]["name"] == name:
                 yield folder
 

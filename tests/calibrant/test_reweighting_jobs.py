@@ -119,6 +119,11 @@ def test_a_result_never_replaces_the_jobs_own_data(survey, tmp_path):
         assert path.read_bytes() == before
 
 
+def test_a_folder_that_cannot_be_looked_into_is_named_as_bad_input(survey, tmp_path):
+    said = run("result", calibrant.calibrate(survey).id, "--out", tmp_path / ("x" * 300), code=2)
+    assert "cannot be written" in " ".join(said.stderr.split())
+
+
 def test_a_model_reads_the_weights_that_were_written_beside_it(tmp_path):
     body = 'return {"y": params["a"] * float(open("out/weights.csv").readlines()[1].split(",")[1])}'
     folder = JobFolder(
