@@ -23,6 +23,11 @@ class InputError(CalibrantError):
         where = ", ".join(part for part in (self.source, self.field) if part)
         return f"{where}: {self.problem}" if where else self.problem
 
+    @property
+    def problem_with_source(self) -> str:
+        """To be told at another place: the one that referred to this file."""
+        return f"in {self.source}, {self.problem}" if self.source else self.problem
+
 
 @contextmanager
 def errors_at(field: str | None) -> Iterator[None]:

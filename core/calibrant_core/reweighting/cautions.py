@@ -38,13 +38,14 @@ def _of_percentages(system: System) -> Iterator[str]:
 
 def _of_the_clusters(sample: Sample, weights: Floats) -> Iterator[str]:
     design = sample.design
-    dof = design.effective_degrees_of_freedom(sample.unit, weights)
     if design.degrees_of_freedom and design.clusters < _FEW_CLUSTERS:
         yield (
             f"With {design.clusters} clusters, the standard errors are rough, and tend to be too "
             "small. Go by the intervals, which are wider for that."
         )
-    elif dof < min(_FEW_CLUSTERS, design.degrees_of_freedom_of(sample.unit) / 2):
+        return
+    dof = design.effective_degrees_of_freedom(sample.unit, weights)
+    if dof < min(_FEW_CLUSTERS, design.degrees_of_freedom_of(sample.unit) / 2):
         yield (
             f"A few of the {design.clusters:,} clusters carry much of the weight, which leaves "
             f"{counted(dof, 'degree')} of freedom. The standard errors are rough, and tend to be "

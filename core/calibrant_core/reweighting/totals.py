@@ -57,8 +57,7 @@ def _all_inline(entry: Mapping[str, Any], sample: Table, place: str) -> Iterator
         try:
             yield _inline(text, given, sample)
         except InputError as error:
-            problem = f"in {error.source}, {error.problem}" if error.source else error.problem
-            raise InputError(problem, field=f"{place}.{text}") from None
+            raise InputError(error.problem_with_source, field=f"{place}.{text}") from None
 
 
 def margins_of(

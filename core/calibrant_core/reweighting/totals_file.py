@@ -119,6 +119,5 @@ def margins_in_file(spec: TotalsFile, data: bytes, sample: Table) -> Iterator[Ma
                 margin.shares = spec.shares and bool(margin.by)
                 margins.setdefault((margin.measure, margin.by), margin).add(key, value, sds[row])
             except InputError as error:
-                problem = f"in {error.source}, {error.problem}" if error.source else error.problem
-                raise table.refusal(row, name, problem) from None
+                raise table.refusal(row, name, error.problem_with_source) from None
         yield from margins.values()
