@@ -124,6 +124,10 @@ class Evaluate:
     def one(self, x: Floats) -> Score:
         return self(x[None])[0]
 
+    def has_slots_for(self, points: int) -> bool:
+        """Whether so many may be asked for together, though only the first is sure to be of use."""
+        return self._runs_ahead or self.batch >= points
+
     def _text(self, point: Parameters) -> str:
         return canonical_parameters(self.problem.space.arguments(point))
 

@@ -69,7 +69,10 @@ class Coroutine(Generic[T]):
             raise self._error
 
     def abandon(self) -> None:
+        """It has unwound when this returns, so that its clean-up races with nothing."""
         self._answers.put(None)
+        if self._thread.is_alive():
+            self._thread.join()
 
 
 def lockstep(

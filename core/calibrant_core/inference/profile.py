@@ -26,6 +26,12 @@ _LINEAR, _NEAR = 0.03, 0.15
 step from there needs no run to confirm it."""
 _SLACK = 0.2
 """What the other parameters could still gain at a point of the profile, as a share of the rise."""
+_WILD, _MOST_WILD = 4, 4
+"""A move that lands this many times the end's τ away has left the valley, and is tried shorter.
+After so many, the cause is more likely a cliff, which only a bracket can find."""
+_FAR_BEYOND, _WELL_WITHIN = 1.5, 0.85
+"""Multiples of the end's τ. From past the first, the last point inside is a better place to go
+on from. Short of the second, a lower rise would tell no more."""
 _MOST_STEPS = 20
 _SECANT_STEPS = 3
 """A Jacobian costs a run for each parameter, so secants serve for so many steps, or until one
@@ -63,6 +69,12 @@ class Profile:
             return search.end(search.distance, found=False)
 
 
+class _Point(NamedTuple):
+    x: Floats
+    residuals: Floats
+    jacobian: Floats
+
+
 class _Search:
     def __init__(self, profile: Profile, at: int, ordinary: float, evaluate: Evaluate):
         self._profile, self._at, self._evaluate, self._space = (
@@ -78,8 +90,7 @@ class _Search:
         self._room = float(1 - profile.x[at] if self._sign > 0 else profile.x[at])
         self._goal, self.distance = self._ordinary / profile.se[at], min(self._ordinary, self._room)
         self._others = profile.free & (np.arange(len(profile.x)) != at)
-        self._x, self._residuals, self._jacobian = profile.x, profile.residuals, profile.jacobian
-        self._renewed = self._x
+        self._here = self._renewed = _Point(profile.x, profile.residuals, profile.jacobian)
         self._error, self._lowest = math.nan, 0.0
 
     def end(self, distance: float, found: bool = True) -> End:
@@ -111,14 +122,22 @@ class _Search:
 
     def _best_others(self, x: Floats) -> tuple[Floats, Floats]:
         """By the linear model: the point, and its residuals."""
-        residuals = self._residuals + self._jacobian @ (x - self._x)
-        damping = self._profile.damping + 1e-9 * np.linalg.norm(self._jacobian, axis=0) + 1e-100
-        best = damped_step(self._space, x, residuals, self._jacobian, damping, self._others)
-        return best, residuals + self._jacobian @ (best - x)
+        jacobian = self._here.jacobian
+        residuals = self._here.residuals + jacobian @ (x - self._here.x)
+        damping = self._profile.damping + 1e-9 * np.linalg.norm(jacobian, axis=0) + 1e-100
+        best = damped_step(self._space, x, residuals, jacobian, damping, self._others)
+        return best, residuals + jacobian @ (best - x)
+
+    def _least_rise(self) -> float:
+        return max(self._rise(self._best_others(self._here.x)[1]), 0)
+
+    def _is_settled(self, rise: float, least: float) -> bool:
+        slack = _SLACK * max(least, self._goal**2)
+        return rise - least <= slack or rise <= (_WELL_WITHIN * self._goal) ** 2
 
     def _move(self, caution: float) -> bool:
         """To `distance`. With `caution` below 1, the others go only that share of their way."""
-        x = self._x.copy()
+        x, jacobian = self._here.x.copy(), self._here.jacobian
         x[self._at] = np.clip(self._profile.x[self._at] + self._sign * self.distance, 0, 1)
         goal = x + caution * (self._best_others(x)[0] - x)
         if (
@@ -126,49 +145,52 @@ class _Search:
             or (found := self._simulated(goal[None])[0]) is None
         ):
             return False
-        step = goal - self._x
+        step = goal - self._here.x
         if (scaled := step / self._profile.se**2) @ step > 0:
-            miss = found - self._residuals - self._jacobian @ step
-            self._jacobian = self._jacobian + np.outer(miss, scaled / (scaled @ step))
-        self._x, self._residuals = goal, found
+            miss = found - self._here.residuals - jacobian @ step
+            jacobian = jacobian + np.outer(miss, scaled / (scaled @ step))
+        self._here = _Point(goal, found, jacobian)
         self._lowest = min(self._lowest, self._rise(found))
         return True
 
     def _renew_jacobian(self) -> None:
-        self._renewed = self._x
+        x, residuals, jacobian = self._here
         others = np.flatnonzero(self._others)
-        steps = 1e-4 * magnitudes(self._space, self._x) * np.where(self._x > 0.5, -1, 1)
-        xs = self._x + np.diag(steps)[others]
-        allowed, self._jacobian = self._space.feasible(xs), self._jacobian.copy()
+        steps = 1e-4 * magnitudes(self._space, x) * np.where(x > 0.5, -1, 1)
+        xs = x + np.diag(steps)[others]
+        allowed, jacobian = self._space.feasible(xs), jacobian.copy()
         for at, found in zip(others[allowed], self._simulated(xs[allowed]), strict=True):
             if found is not None:
-                self._jacobian[:, at] = (found - self._residuals) / steps[at]
+                jacobian[:, at] = (found - residuals) / steps[at]
+        self._here = self._renewed = _Point(x, residuals, jacobian)
 
     def run(self) -> End:
         """`inside` and `outside` bracket the end. Each is a distance, and τ there."""
-        inside, outside, unsettled = (0.0, 0.0), (math.inf, math.inf), 0
-        last, before, caution = inside, None, 1.0
+        inside, outside, unsettled, wild = (0.0, 0.0), (math.inf, math.inf), 0, 0
+        last, caution, last_inside = inside, 1.0, self._here
         for step in range(_MOST_STEPS if self.distance > 0 else 0):
-            tau = math.inf
+            tau, before = math.inf, self._here
             if self._move(caution):
-                rise = self._rise(self._residuals)
-                if before and unsettled and rise > self._rise(before[1]):  # the others went too far
-                    self._x, self._residuals, self._jacobian = before
-                    caution /= 3 if self._renewed is self._x else 1
-                    self._renew_jacobian()
-                    before = (self._x, self._residuals, self._jacobian)
-                    continue
-                if unsettled % _SECANT_STEPS == _SECANT_STEPS - 1:
-                    self._renew_jacobian()
-                least = max(self._rise(self._best_others(self._x)[1]), 0)
+                rise, least = self._rise(self._here.residuals), self._least_rise()
                 if step == 0:
                     self._error = math.sqrt(least) * self._profile.se[self._at] / self.distance
-                before, caution = (self._x, self._residuals, self._jacobian), 1.0
-                # Well within the interval, a lower rise would tell no more.
-                if (
-                    rise - least > _SLACK * max(least, self._goal**2)
-                    and rise > (0.7 * self._goal) ** 2
-                ):
+                if unsettled and rise > self._rise(before.residuals):  # the others went too far
+                    self._here = before
+                    caution /= 3 if before is self._renewed else 1
+                    self._renew_jacobian()
+                    continue
+                caution = 1.0
+                if not self._is_settled(rise, least):
+                    if not unsettled and rise > (_WILD * self._goal) ** 2 and wild < _MOST_WILD:
+                        # The miss of a straight move grows with the square of its length.
+                        share = max((self._goal**2 / rise) ** 0.25, 0.1)
+                        self.distance = inside[0] + share * (self.distance - inside[0])
+                        self._here, wild = last_inside, wild + 1
+                        continue
+                    if unsettled % _SECANT_STEPS == _SECANT_STEPS - 1:
+                        self._renew_jacobian()
+                        least = self._least_rise()
+                if not self._is_settled(rise, least):
                     unsettled += 1
                     continue
                 tau = math.sqrt(least)
@@ -178,7 +200,11 @@ class _Search:
             ):
                 return self.end(self.distance)
             here = (self.distance, tau)
-            inside, outside = (here, outside) if tau < self._goal else (inside, here)
+            if tau < self._goal:
+                inside, last_inside = here, self._here
+            else:
+                outside = here
+                self._here = last_inside if tau > _FAR_BEYOND * self._goal else self._here
             self.distance = min(self._next(last, here, inside[0], outside[0]), self._room)
             last = here
             near = (

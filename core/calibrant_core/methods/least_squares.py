@@ -7,7 +7,7 @@ max(0.1, 1 − (2ρ − 1)³) after a success, and by a factor that doubles afte
 """
 
 from functools import partial
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -25,18 +25,29 @@ from calibrant_core.methods.discrete_moves import neighbours
 from calibrant_core.methods.hill_climb import beats
 from calibrant_core.numerics.damped_step import damped_step
 from calibrant_core.numerics.finite_differences import (
+    FINE_STEP,
     difference_jacobian,
-    forward_points,
+    difference_points,
+    is_rounded,
     residuals,
 )
 from calibrant_core.numerics.second_order import SecondOrder
 from calibrant_core.parameters.step_sizes import magnitudes
 from calibrant_core.problem import Problem
 
-# Difference steps, coarse then fine. The coarse one survives a solver's or a file's rounding.
-# They are shares of a parameter's size for a deterministic model, and of its range otherwise.
-_SMOOTH_STEPS = (1e-4, 1e-7)
-_NOISY_STEPS = (0.08, 0.02, 0.005)
+
+class _Differences(NamedTuple):
+    share: float
+    """Of a parameter's size for a deterministic model, and of its range otherwise."""
+    central: bool = False
+
+
+# Each is taken when the one before has no more to give. 1e-4 survives a solver's rounding.
+_SMOOTH = (_Differences(1e-4), _Differences(1e-7))
+_NOISY = tuple(_Differences(share, central=True) for share in (0.08, 0.02, 0.005))
+_NEAR_A_MINIMUM = (_Differences(FINE_STEP), _Differences(FINE_STEP, True), _Differences(1e-4))
+_LIKELY_LAST = 1e-5
+"""A step that promises less than this share of the loss is often a polish's last."""
 _LONGEST_MOVE = 0.3
 """As a share of a range. A longer step tends to land where the model is flat, or fails."""
 
@@ -88,7 +99,6 @@ def settle(
     rng: Generator,
     options: LeastSquares,
     second_order: SecondOrder | None = None,
-    width: int = 1,
 ) -> "LevenbergMarquardt":
     """Descend, then try each neighbouring integer and category with the reals fitted anew."""
     space = evaluate.problem.space
@@ -98,7 +108,7 @@ def settle(
         return LevenbergMarquardt(own, own.one(x), space.real, rough).run()
 
     free = ~space.categorical
-    descent = LevenbergMarquardt(evaluate, start, free, options, second_order, width).run()
+    descent = LevenbergMarquardt(evaluate, start, free, options, second_order).run()
     while descent.best.ok and len(others := neighbours(space, descent.best.x)):
         try:
             challenger = min(evaluate.all_in_lockstep([partial(refit, x) for x in others], rng))
@@ -122,13 +132,13 @@ class LevenbergMarquardt:
         free: Mask,
         options: LeastSquares,
         second_order: SecondOrder | None = None,
-        width: int = 1,
     ):
-        """With a `width`, each step is sent with the differences that follow it if it gains."""
+        """With a `second_order`, it finishes a descent that is already near its minimum."""
         self.best = start
         self.jacobian: Floats | None = None
-        self._second_order, self._width = second_order, width
-        self._gain = self._share = 0.0
+        self._second_order = second_order
+        self._gain = 0.0
+        self._differences = _SMOOTH[0]
         self._trusted = True
         """The last step gained about what the slopes foretold."""
         self.converged = False
@@ -144,31 +154,45 @@ class LevenbergMarquardt:
         return self.best < other.best
 
     def run(self) -> "LevenbergMarquardt":
-        shares = list(_NOISY_STEPS if self._noisy else _SMOOTH_STEPS)
-        if self._second_order:  # then a rough descent needs no fine step, and a polish begins there
-            shares = shares[:1] if self._options.tolerance > shares[0] else shares[::-1]
+        kinds = self._kinds_of_difference()
         for _ in range(self._options.iterations):
-            if not (shares and self.best.ok and self.best.squares > 0 and self._free.any()):
+            if not (kinds and self.best.ok and self.best.squares > 0 and self._free.any()):
                 self.converged = True
                 break
-            self._share, steps = shares[0], self._steps(shares[0], self.best.x)
+            self._differences = kinds[0]
+            steps = self._steps(self.best.x)
             self.jacobian = jacobian = difference_jacobian(
-                self._evaluate, self.best, steps, self._free, central=self._noisy
+                self._evaluate, self.best, steps, self._free, kinds[0].central
             )
             if not self._advance(jacobian, steps / 10 if self._noisy else steps):
-                shares = [] if self._second_order and self._trusted else shares[1:]
+                kinds = () if self._second_order and self._trusted else kinds[1:]
                 self._damping = min(self._damping, 1e-6)
         return self
 
-    def _steps(self, share: float, x: Floats) -> Floats:
-        return share * (np.ones(self._space.size) if self._noisy else magnitudes(self._space, x))
+    def _kinds_of_difference(self) -> tuple[_Differences, ...]:
+        if self._noisy:
+            return _NOISY
+        if not self._second_order or self.best.simulated is None:
+            return _SMOOTH
+        return _SMOOTH[:1] if is_rounded(self.best.simulated) else _NEAR_A_MINIMUM
 
-    def _tried(self, x: Floats) -> Score:
-        if self._width <= self._space.size:
-            return self._evaluate.one(x)
+    def _steps(self, x: Floats) -> Floats:
+        sizes = np.ones(self._space.size) if self._noisy else magnitudes(self._space, x)
+        return self._differences.share * sizes
+
+    def _tried(self, x: Floats, likely_last: bool) -> Score:
+        """The differences that follow if it gains go with it, or else run ahead on idle slots."""
+        evaluate = self._evaluate
+        if not self._second_order:
+            return evaluate.one(x)
         x = self._space.snap(x[None])[0]
-        probes = forward_points(self._space, x, self._steps(self._share, x), self._free)
-        return self._evaluate(np.array([x, *probes]))[0]
+        needed, likely = (
+            np.array([x, *difference_points(self._space, x, self._steps(x), self._free, central)])
+            for central in (self._differences.central, self._differences.central or likely_last)
+        )
+        with evaluate.ahead() as ahead:
+            ahead.follow({"differences": lambda own: own(likely)})
+            return evaluate(needed if evaluate.has_slots_for(len(needed)) else x[None])[0]
 
     def _advance(self, jacobian: Floats, resolution: Floats) -> bool:
         """Take one step downhill. False when these slopes have no more to give."""
@@ -199,7 +223,7 @@ class LevenbergMarquardt:
                     free &= self._space.real
                     continue
                 return False
-            challenger = self._tried(x + move)
+            challenger = self._tried(x + move, predicted < _LIKELY_LAST * self.best.squares)
             gain = self.best.squares - challenger.squares
             self._trusted = gain > predicted / 4
             if second_order and challenger.ok:

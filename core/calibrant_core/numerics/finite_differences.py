@@ -8,6 +8,9 @@ from calibrant_core.evaluation.scores import Score
 from calibrant_core.parameters.space import Space
 from calibrant_core.parameters.step_sizes import whole_steps
 
+FINE_STEP = 1e-5
+"""As a share of a parameter's size. It is near the cube root of the rounding error, as suits
+central differences. A polish and the standard errors both take it, and so share their runs."""
 _WIDEST = 0.2
 """As a share of a range. A parameter that changes nothing over this is taken to have no effect."""
 
@@ -15,6 +18,12 @@ _WIDEST = 0.2
 def residuals(evaluate: Evaluate, score: Score) -> Floats:
     assert score.simulated is not None
     return evaluate.problem.objective.residuals(score.simulated)
+
+
+def is_rounded(values: Floats) -> bool:
+    """To single precision, or to as few digits in a file. A `FINE_STEP` would mostly show that."""
+    some = values[np.isfinite(values) & (np.abs(values) < 1e30)][:: len(values) // 100 + 1]
+    return all(each in (float(f"{each:.8g}"), float(np.float32(each))) for each in some.tolist())
 
 
 def difference_jacobian(
@@ -56,10 +65,13 @@ def difference_jacobian(
     return jacobian
 
 
-def forward_points(space: Space, x: Floats, steps: Floats, free: Mask) -> list[Floats]:
-    """Those that a one-sided `difference_jacobian` asks for first."""
+def difference_points(
+    space: Space, x: Floats, steps: Floats, free: Mask, central: bool
+) -> list[Floats]:
+    """Those that `difference_jacobian` asks for first."""
     steps = np.maximum(steps, whole_steps(space, x))
-    return [p for at in np.flatnonzero(free).tolist() for p in _sides(space, x, at, steps[at])[:1]]
+    sides = (_sides(space, x, at, steps[at]) for at in np.flatnonzero(free).tolist())
+    return [point for both in sides for point in both[: 1 + central]]
 
 
 def _sides(space: Space, x: Floats, at: int, step: float) -> list[Floats]:

@@ -16,14 +16,14 @@ from scipy.linalg import eigh
 
 from calibrant_core.arrays import Floats, Mask
 from calibrant_core.evaluation.evaluate import Evaluate
+from calibrant_core.numerics.finite_differences import FINE_STEP
 from calibrant_core.numerics.whitening import Whitening
 from calibrant_core.parameters.step_sizes import ASTRONOMICAL, magnitudes, whole_steps
 
 WIDEST = 0.25
 """As a share of the box. A wider difference would say little of the point itself."""
-_FIRST_WIDTH, _FINE_STEP = 0.02, 1e-5
-"""The first wide difference, as a share of the box, which later ones adapt; and the tiny one, as
-a share of the parameter, near the cube root of the rounding error as suits central differences."""
+_FIRST_WIDTH = 0.02
+"""The first wide difference, as a share of the box. Later ones adapt."""
 _MOST_CURVATURE, _OUTLYING = 10, 3
 """An axis is shortened until its second difference is at most this many times its signal. A seed
 is winsorised past this many times the upper quartile of the seeds' deviations."""
@@ -100,7 +100,7 @@ class JacobianEstimator:
         return jacobian_t
 
     def _estimate_fine(self, x: Floats, whitening: Whitening) -> Floats | None:
-        steps = np.maximum(_FINE_STEP * magnitudes(self.space, x), whole_steps(self.space, x))
+        steps = np.maximum(FINE_STEP * magnitudes(self.space, x), whole_steps(self.space, x))
         axes = np.diag(steps)[self.free]
         spans, changes, second_differences, centre = self._differences(x, axes, self.seeds)
         sizes, curved = (

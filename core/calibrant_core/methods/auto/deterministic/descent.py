@@ -26,6 +26,8 @@ _NONLINEARITY = 0.5
 """If a minimum's Jacobian explains the way to a point but for this share, no other lies between."""
 _HOPELESS = 0.03
 """A descent is near a worse minimum if its whole steps promise this share of its lag, or less."""
+_FADING = (0.03, 2e-4)
+"""The shares of the loss that a descent's last two steps promise, at most, near its end."""
 _ROUGH = LeastSquares(tolerance=1e-3)
 """Only the best minimum is worth a full polish."""
 
@@ -71,6 +73,7 @@ class Minima:
             return bool(
                 here.squares <= self.negligible
                 or max(descent.promises) < _HOPELESS * (here.squares - self.lowest)
+                or self._is_ready_for_slopes(descent)
                 or self._joined(here, evaluate)
                 or self._crawls(descent.losses, len(here.x), width)
             )
@@ -83,10 +86,16 @@ class Minima:
             return self._joined(end, evaluate) or Minimum(end, residuals(evaluate, end))
         # Exact slopes may find a way on, down a valley too narrow for the interpolation.
         second_order, real = SecondOrder(descent.second_order()), evaluate.problem.space.real
-        polish = LevenbergMarquardt(evaluate, end, real, _ROUGH, second_order, width).run()
+        polish = LevenbergMarquardt(evaluate, end, real, _ROUGH, second_order).run()
         return Minimum(
             polish.best, residuals(evaluate, polish.best), polish.jacobian, second_order.matrix
         )
+
+    def _is_ready_for_slopes(self, descent: TrustRegion) -> bool:
+        """A new lowest minimum gets exact slopes anyway, so stale ones are not worth renewing."""
+        loss = descent.best.squares
+        fading = all(p < share * loss for p, share in zip(descent.promises, _FADING, strict=True))
+        return fading and loss * SAME_LOSS < self.lowest
 
     def _joined(self, here: Score, evaluate: Evaluate) -> Minimum | None:
         """The known minimum that a descent is bound for. The lowest must be hit more exactly."""

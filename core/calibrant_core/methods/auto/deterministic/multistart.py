@@ -35,8 +35,8 @@ _POLISH, _POLISH_STEPS = LeastSquares(tolerance=1e-10), 3
 
 
 def descent_width(problem: Problem, batch: int) -> int:
-    """A Jacobian and steps of four lengths are all that one round of a descent can use."""
-    return min(batch, problem.space.size + 4)
+    """A Jacobian and steps of three lengths are all that one round of a descent can use."""
+    return min(batch, problem.space.size + 3)
 
 
 def widest(problem: Problem, batch: int, runs_ahead: bool) -> int:
@@ -93,7 +93,7 @@ class _Restarts:
             self._scouts.append(self._problem.space.sample(count, self._generator(0, at)))
         return np.vstack(self._scouts[: number + 1])
 
-    def _descent(self, number: int, evaluate: Evaluate, _: object = None) -> Minimum | None:
+    def _descent(self, number: int, evaluate: Evaluate) -> Minimum | None:
         """From the best of the scouts that no earlier descent has started from."""
         start: Score | None = self._start
         scores, waiting = evaluate(self._scouted(number)) if number else [], list[Score]()
@@ -108,24 +108,30 @@ class _Restarts:
     def polish(self, end: Minimum, evaluate: Evaluate) -> None:
         size = self._problem.space.size
         known = np.zeros((size, size)) if end.second_order is None else end.second_order
-        settle(evaluate, end.score, self._generator(2), _POLISH, SecondOrder(known), self._width)
+        settle(evaluate, end.score, self._generator(2), _POLISH, SecondOrder(known))
 
     def run(self) -> bool:
         """False if the budget has only the runs left that the polish needs."""
         evaluate, ends, begun = self._evaluate, self.minima.ends, 0
         size = self._problem.space.size
         with evaluate.ahead() as descents, evaluate.ahead() as polishes:
+
+            def in_its_turn(number: int, own: Evaluate, _: Generator) -> None:
+                """Those beside it learn of its end at once, and need not go all the way there."""
+                if end := self._descent(number, own):
+                    ends.append(end)
+                    polishes.follow({min(ends): partial(self.polish, min(ends))})
+
             while not (self.agreed or self.fruitless >= _PATIENCE + size):
                 numbers = range(begun, begun + self._side_by_side)
                 likely = range(
                     begun + (len(numbers) == 1), max(numbers.stop + 2, _DESCENTS_AMONG_MINIMA)
                 )
                 descents.follow({n: partial(self._descent, n) for n in likely})
-                polishes.follow({min(ends): partial(self.polish, min(ends))} if ends else {})
-                tasks = [partial(self._descent, number) for number in numbers]
+                tasks = [partial(in_its_turn, number) for number in numbers]
                 try:
                     with evaluate.meter.keeping(_POLISH_STEPS * (size + 1) if ends else 0):
-                        ends += filter(None, evaluate.all_in_lockstep(tasks, self._generator(3)))
+                        evaluate.all_in_lockstep(tasks, self._generator(3))
                 except Stop as stop:
                     if ends and stop.reason == "budget_runs":
                         return False

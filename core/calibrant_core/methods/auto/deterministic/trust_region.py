@@ -56,7 +56,7 @@ class TrustRegion:
         idle = 0
         while self._radius > _SMALLEST_RADIUS and self.best.squares > 0 and not give_up(self):
             known = len(self._scores)
-            if not self._advance():
+            if not self._advance(give_up):
                 break
             idle = 0 if len(self._scores) > known else idle + 1
             if idle > 1:
@@ -89,7 +89,7 @@ class TrustRegion:
         residuals = np.array([self._objective.residuals(v) for v in values if v is not None])
         return Interpolation(best.x, residuals[0], xs[nearest], residuals[1:], self._scales)
 
-    def _advance(self) -> bool:
+    def _advance(self, give_up: Callable[["TrustRegion"], bool]) -> bool:
         """False once no step is worth a run, by a model that can be trusted."""
         space, before = self._space, self.best
         if (model := self._model()) is None:
@@ -108,7 +108,7 @@ class TrustRegion:
         self.promises = [self.promises[1], np.inf if held_back else predicted]
         if predicted < _ENOUGH * before.squares and not held_back:
             self._radius = max(length, self._radius / 8)
-            return self._refresh(model, self._radius) or self._radius > 0.01
+            return not give_up(self) and (self._refresh(model, self._radius) or self._radius > 0.01)
         spare = self._probes(
             model.directions[::-1][: self._batch - len(xs)], max(length / 2, 1e-7), xs[0]
         )

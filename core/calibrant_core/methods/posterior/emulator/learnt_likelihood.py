@@ -60,7 +60,12 @@ def _apart_from_any_spike(values: Floats, observed: Floats) -> Callable[[Floats]
         or (distances[spike] > radius).sum() < 40
     ):
         radius = -1
-    return lambda rows: np.asarray(np.linalg.norm(rows / sd - some[spike], axis=1) > radius)
+
+    def is_unlike(rows: Floats) -> Mask:
+        with np.errstate(over="ignore"):  # an output that never varied has next to no sd
+            return np.asarray(np.linalg.norm(rows / sd - some[spike], axis=1) > radius)
+
+    return is_unlike
 
 
 def stacked(contrasts: Floats) -> Floats:
