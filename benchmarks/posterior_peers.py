@@ -3,12 +3,14 @@
 import argparse
 import logging
 import tempfile
+from collections import Counter
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, special, stats
 
 from benchmarks.direct import draws_of, in_parallel, solve
 from benchmarks.sbibm import quick_c2st
@@ -29,7 +31,7 @@ def _pelts(params: dict[str, Any], _: int) -> Document:
     return {"year": 1900 + np.arange(21), "hare": hare, "lynx": lynx}
 
 
-def ours(path: Path, runs: int, seed: int) -> tuple[Floats, bool]:
+def ours(path: Path, runs: int, seed: int) -> tuple[Floats, list[str]]:
     parameters: Document = {
         n: {"min": 0, "prior": {"normal": {"mean": m, "sd": sd}}} for n, (m, sd) in _RATES.items()
     }
@@ -47,66 +49,69 @@ def ours(path: Path, runs: int, seed: int) -> tuple[Floats, bool]:
         "seed": seed,
     }
     result, _ = solve(_pelts, job, {"pelts.csv": path.read_bytes()})
-    return draws_of(result).mean(axis=0), result["inference"]["reliable"]
+    return draws_of(result).mean(axis=0), [each["code"] for each in result["diagnostics"]]
 
 
-def by_emcee(path: Path, steps: int, seed: int) -> Floats:
-    """A chain by step, walker and parameter. It is given the mode to start from, at no cost."""
+def _log_posterior(observed: Floats, logs: Floats) -> float:
+    values, (means, sds) = np.exp(logs), np.array(list(_RATES.values())).T
+    misses = np.log(predator_and_prey(values[:4], values[4:6], np.arange(21.0))) - observed
+    scores = [
+        *(values[:4] - means) / sds,
+        *logs[4:6] - np.log(10),
+        *logs[6:] + 1,
+        *(misses / values[6:]).ravel(),
+    ]
+    total = logs[:4].sum() - 21 * logs[6:].sum() - np.square(scores).sum() / 2
+    return float(np.nan_to_num(total, nan=-np.inf))
+
+
+def by_emcee(observed: Floats, steps: int, seed: int) -> Floats:
+    """A chain of logs by step, walker and parameter. It starts at the mode, at no cost.
+
+    It takes differential-evolution moves. With snooker moves too, the noise came out too small.
+    """
     import emcee
 
-    observed, (means, sds) = (
-        np.log(np.loadtxt(path, delimiter=",", skiprows=1)[:, :0:-1]),
-        np.array(list(_RATES.values())).T,
-    )
-
-    def log_posterior(logs: Floats) -> float:
-        values = np.exp(logs)
-        misses = np.log(predator_and_prey(values[:4], values[4:6], np.arange(21.0))) - observed
-        scores = [
-            *(values[:4] - means) / sds,
-            *logs[4:6] - np.log(10),
-            *logs[6:] + 1,
-            *(misses / values[6:]).ravel(),
-        ]
-        return float(
-            np.nan_to_num(
-                logs[:4].sum() - 21 * logs[6:].sum() - np.square(scores).sum() / 2, nan=-np.inf
-            )
-        )
-
     def loss(logs: Floats) -> float:
-        return -log_posterior(logs)
+        return -_log_posterior(observed, logs)
 
     mode = optimize.minimize(loss, np.log([*_PUBLISHED, 34, 6, 0.25, 0.25])).x
     np.random.seed(seed)
-    moves = [(emcee.moves.DEMove(), 0.8), (emcee.moves.DESnookerMove(), 0.2)]
-    sampler = emcee.EnsembleSampler(_WALKERS, 8, log_posterior, moves=moves)
+    sampler = emcee.EnsembleSampler(
+        _WALKERS, 8, partial(_log_posterior, observed), moves=emcee.moves.DEMove()
+    )
     sampler.run_mcmc(mode + 0.03 * np.random.default_rng(seed).normal(size=(_WALKERS, 8)), steps)
-    return np.asarray(np.exp(sampler.get_chain()))
+    return np.asarray(sampler.get_chain())
+
+
+def _exact_means(observed: Floats, near: Floats) -> Floats:
+    """By importance sampling, so that neither rival is its own judge."""
+    proposal = stats.multivariate_t(near.mean(axis=0), np.cov(near.T), df=7, seed=0)
+    logs = proposal.rvs(60_000)
+    densities = list(in_parallel(partial(_log_posterior, observed), logs, 1000))
+    return np.asarray(special.softmax(np.array(densities) - proposal.logpdf(logs)) @ np.exp(logs))
 
 
 def lynx_and_hare(path: Path) -> None:
-    """The error is the root mean square over 8 means, in posterior sd, against all of emcee's
-    chains."""
-    chains = np.array(list(in_parallel(partial(by_emcee, path, 1600), _SEEDS)))
-    whole = chains[:, 300:].reshape(-1, 8)
+    """The error is the root mean square over 8 means, in posterior sd."""
+    observed = np.log(np.loadtxt(path, delimiter=",", skiprows=1)[:, :0:-1])
+    chains = np.array(list(in_parallel(partial(by_emcee, observed, 1600), _SEEDS)))
+    settled = chains[:, 300:].reshape(-1, 8)
+    exact, sd = _exact_means(observed, settled), np.exp(settled).std(axis=0)
 
     def error(means: Any) -> str:
-        errors = np.sqrt((((means - whole.mean(axis=0)) / whole.std(axis=0)) ** 2).mean(axis=1))
+        errors = np.sqrt((((means - exact) / sd) ** 2).mean(axis=1))
         return f"median error {np.median(errors):.3f}, worst {errors.max():.3f}"
 
-    print("published", _PUBLISHED, "emcee", whole.mean(axis=0).round(4))
+    np.set_printoptions(precision=4, suppress=True)
+    print("published", _PUBLISHED, "exact", exact, "emcee", np.exp(settled).mean(axis=0))
     for runs in (500, 1000):
-        means, reliable = zip(*in_parallel(partial(ours, path, runs), _SEEDS), strict=True)
-        print(
-            f"ours  {runs:6,} runs: {error(np.array(means))}, reliable {sum(reliable)} of 8,",
-            np.median(means, axis=0).round(4),
-        )
+        means, codes = zip(*in_parallel(partial(ours, path, runs), _SEEDS), strict=True)
+        print(f"ours  {runs:6,} runs: {error(np.array(means))},", np.median(means, axis=0))
+        print("  diagnostics", dict(Counter(chain(*codes))))
     for steps in (200, 400, 800, 1600):
-        print(
-            f"emcee {steps * _WALKERS:6,} runs: "
-            f"{error(chains[:, steps // 5 : steps].mean(axis=(1, 2)))}"
-        )
+        means = np.exp(chains[:, steps // 5 : steps]).mean(axis=(1, 2))
+        print(f"emcee {steps * _WALKERS:6,} runs: {error(means)}")
 
 
 def by_pyabc(name: str, observed: Floats, runs: int) -> Floats:

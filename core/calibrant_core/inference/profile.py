@@ -173,7 +173,9 @@ class _Search:
             if self._move(caution):
                 rise, least = self._rise(self._here.residuals), self._least_rise()
                 if step == 0:
-                    self._error = math.sqrt(least) * self._profile.se[self._at] / self.distance
+                    # From far outside the valley, the linear model cannot tell where its floor is.
+                    seen = rise if rise > (_WILD * self._goal) ** 2 else least
+                    self._error = math.sqrt(seen) * self._profile.se[self._at] / self.distance
                 if unsettled and rise > self._rise(before.residuals):  # the others went too far
                     self._here = before
                     caution /= 3 if before is self._renewed else 1

@@ -38,6 +38,19 @@ def test_a_curved_models_interval_is_the_profile_likelihoods():
     assert (half["ci95"], half["interval"]) == (pytest.approx(ends, rel=0.04), "profile")
 
 
+@pytest.mark.parametrize("narrowness", [10, 20, 80, 300])
+def test_a_profile_is_followed_along_a_curved_valley_or_else_called_rough(narrowness):
+    result, _ = solve(
+        lambda p, seed: {"y": [narrowness * (p["b"] - np.sin(2 * p["a"])), p["a"]]},
+        parameters={"a": {"min": -5, "max": 5}, "b": {"min": -3, "max": 3}},
+        targets=[{"values": {"y": [0, 0]}, "sd": 0.3}],
+    )
+    found, reach = result["inference"]["parameters"], 1.96 * 0.3
+    assert found["a"]["ci95"] == pytest.approx([-reach, reach], rel=0.05)
+    followed = found["b"]["ci95"] == pytest.approx(np.sin([-2 * reach, 2 * reach]), rel=0.05)
+    assert followed or (narrowness > 10 and "nonlinear" in codes(result))
+
+
 def test_an_interval_never_leaves_the_bounds():
     result, _ = solve(
         lambda p, seed: {"y": [p["x"]] * 3}, targets=[{"values": {"y": [0.3, 0.9, 0.5]}}]

@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+from scipy import optimize
 
 from benchmarks.deterministic import cases
 from benchmarks.direct import InProcess
+from tests.support import cycles
 from tests.support.in_process import solve
 
 T = np.linspace(0, 4, 12)
@@ -61,6 +63,38 @@ def test_the_lowest_of_several_minima_is_found(sd):
     model = noisy(wave, sd) if sd else wave
     found = [fitted(model, seed=seed, **job)[0]["best"]["parameters"]["rate"] for seed in range(6)]
     assert found == pytest.approx([0.9] * 6, abs=0.01)
+
+
+def test_a_flat_line_through_a_cycle_is_not_trusted_because_three_descents_agree_on_it():
+    for seed in range(4):
+        result, _ = solve(cycles.simulate, **cycles.JOB, seed=seed)
+        assert result["best"]["parameters"] == pytest.approx(cycles.TRUTH, rel=0.25)
+
+
+def test_a_budget_that_leaves_the_pattern_unexplained_is_named():
+    def flat(p, seed):
+        return {"y": np.full(30, p["size"] + p["rate"])}
+
+    job = {"targets": [{"values": {"y": 9 + np.sin(np.arange(30) / 3)}}], "budget": {"runs": 90}}
+    assert "budget_cut_search" in [each["code"] for each in fitted(flat, **job)[0]["diagnostics"]]
+
+
+@pytest.mark.parametrize(("digits", "within", "most"), [(17, 1e-5, 13), (7, 1e-3, 18)])
+def test_few_runs_finish_a_fit_and_give_its_slopes(digits, within, most):
+    """A loss is flat at its minimum, so rounded outputs place it to about half their digits."""
+
+    def printed(p, seed):
+        return {"y": [float(f"{each:.{digits}g}") for each in decay(p)["y"]]}
+
+    finishing = []
+    for seed in range(5):
+        y = decay(TRUTH)["y"] + np.random.default_rng(seed).normal(0, 0.5, len(T))
+        result, seen = fitted(printed, targets=[{"values": {"y": y}}])
+        best = result["best"]["parameters"]
+        exact = optimize.curve_fit(lambda t, a, b: a * np.exp(-b * t), T, y, [30, 1])[0]
+        assert list(best.values()) == pytest.approx(exact, rel=within)
+        finishing.append(sum(point == pytest.approx(best, rel=2e-3) for point in seen.points))
+    assert np.mean(finishing) <= most
 
 
 @pytest.mark.parametrize("sd", [0.001, 1, 8])

@@ -8,7 +8,9 @@ from scipy import stats
 from benchmarks.direct import draws_of
 from benchmarks.posteriors import linear_gaussian
 from calibrant_core.errors import InputError, JobFailedError
+from calibrant_core.methods.posterior.emulator import deterministic, modes
 from calibrant_core.methods.posterior.emulator.learnt_likelihood import LearntLikelihood
+from tests.support import cycles
 from tests.support.in_process import problem, solve
 
 T = np.arange(20.0)
@@ -161,6 +163,31 @@ def test_two_modes_get_their_shares_and_the_best_point_is_in_one(sd):
     result, draws, _ = sampled(mirrored, prior, [4], {} if sd else {"sd": 0.5})
     assert np.mean(draws > 0) == pytest.approx(0.62, abs=0.08)
     assert abs(result["best"]["parameters"]["x"]) == pytest.approx(4, abs=0.5)
+
+
+def test_a_flat_line_through_a_cycle_is_searched_past_or_else_doubted(monkeypatch):
+    def only_the_search(*given):
+        raise EOFError(modes.find_modes(*given))
+
+    monkeypatch.setattr(deterministic, "find_modes", only_the_search)
+    job, right = cycles.JOB | {"method": "posterior", "budget": {"runs": 600}}, []
+    for seed in range(4):
+        with pytest.raises(EOFError) as ended:
+            solve(cycles.simulate, **job, seed=seed)
+        (found,) = ended.value.args
+        right.append(found.planes[0].point[0] == pytest.approx(cycles.TRUTH["birth"], rel=0.25))
+        assert right[-1] != bool(found.doubts)
+    assert sum(right) > len(right) / 2
+
+
+def test_a_fit_that_misses_the_pattern_after_few_searches_is_doubted():
+    result, _ = solve(
+        lambda p, seed: {"y": np.full(30, p["x"])},
+        targets=[{"values": {"y": 0.5 + np.sin(np.arange(30) / 3)}, "sd": 0.7}],
+        method={"name": "posterior", "draws": 200},
+        budget={"runs": 120},
+    )
+    assert "rival_minimum" in [each["code"] for each in result["diagnostics"]]
 
 
 def test_heavy_tailed_noise():

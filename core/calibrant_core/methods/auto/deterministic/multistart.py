@@ -16,6 +16,7 @@ from calibrant_core.evaluation.evaluate import Evaluate
 from calibrant_core.evaluation.outcome import Outcome
 from calibrant_core.evaluation.scores import Score
 from calibrant_core.methods.auto.deterministic.descent import SAME_LOSS, Minima, Minimum
+from calibrant_core.methods.auto.deterministic.pattern import leaves_only_noise, misses_the_pattern
 from calibrant_core.methods.least_squares import LeastSquares, settle
 from calibrant_core.numerics.finite_differences import residuals
 from calibrant_core.numerics.second_order import SecondOrder
@@ -70,7 +71,8 @@ def descend_until_agreed(
         {"parameters": end.score.parameters, "loss": end.score.loss}
         for end in sorted(dict.fromkeys(ends))
     ]
-    return Outcome(None, reason, bool(minima), details={"minima": minima}, diagnostics=diagnostics)
+    settled = bool(minima) and (search.has_tried_enough or not search.misses_the_pattern)
+    return Outcome(None, reason, settled, details={"minima": minima}, diagnostics=diagnostics)
 
 
 class _Restarts:
@@ -122,7 +124,7 @@ class _Restarts:
                     ends.append(end)
                     polishes.follow({min(ends): partial(self.polish, min(ends))})
 
-            while not (self.agreed or self.fruitless >= _PATIENCE + size):
+            while not (self.agreed or self.has_tried_enough):
                 numbers = range(begun, begun + self._side_by_side)
                 likely = range(
                     begun + (len(numbers) == 1), max(numbers.stop + 2, _DESCENTS_AMONG_MINIMA)
@@ -158,24 +160,22 @@ class _Restarts:
         ends = self.minima.ends
         if self.minima.lowest <= self.minima.negligible:
             return True
-        if len(ends) >= _DESCENTS_IF_NOISE_IS_LEFT and self._leaves_only_noise(min(ends)):
+        if not ends or (self.misses_the_pattern and not self.has_tried_enough):
+            return False
+        if len(ends) >= _DESCENTS_IF_NOISE_IS_LEFT and leaves_only_noise(
+            self._problem.objective, min(ends).score, min(ends).residuals
+        ):
             return True
         enough = self.agreeing == len(ends) or len(ends) >= _DESCENTS_AMONG_MINIMA
         return self.agreeing >= _AGREEING and enough
 
     @property
-    def fruitless(self) -> int:
-        """The descents since one found the lowest minimum."""
+    def misses_the_pattern(self) -> bool:
+        return misses_the_pattern(self._problem.objective, self.lowest.score)
+
+    @property
+    def has_tried_enough(self) -> bool:
+        """By the descents since one found the lowest minimum."""
         ends, most = self.minima.ends, self.minima.lowest * SAME_LOSS
         found = (at for at, end in enumerate(ends, 1) if end.score.squares <= most)
-        return len(ends) - next(found, 0)
-
-    def _leaves_only_noise(self, end: Minimum) -> bool:
-        """A wrong minimum leaves a pattern. This one follows the data closely, with neighbouring
-        residuals unrelated, and with more of them than the parameters could bend to."""
-        objective, left = self._problem.objective, end.residuals
-        if objective.joint or len(left) < 2 * self._problem.space.size + 10:
-            return False
-        correlation = left[1:] @ left[:-1] / (left @ left)
-        close = end.score.squares < 0.05 * objective.loss_of_a_constant
-        return bool(close and abs(correlation) < min(2 / len(left) ** 0.5, 0.4))
+        return len(ends) - next(found, 0) >= _PATIENCE + self._problem.space.size

@@ -139,7 +139,7 @@ def _emulator(study: Study, runs: Runs, likelihood: Likelihood) -> _Emulator:
 def emulate_outputs(study: Study) -> Sampled:
     size, meter = study.problem.space.size, study.evaluate.meter
     with meter.holding_back(0, 0.5):
-        modes, ends = find_modes(study, int(_SEARCH_SHARE * study.runs))
+        modes, ends, doubts = find_modes(study, int(_SEARCH_SHARE * study.runs))
     likelihood, each = likelihood_of(study, modes[0]), max(study.left // _ROUNDS, 6 * size + 12)
 
     def as_a_plane(mode: Mode, points: Floats) -> Floats:
@@ -182,7 +182,7 @@ def emulate_outputs(study: Study) -> Sampled:
                     f"{share * len(good):.0f}. Resume the job with more runs, or use `engine: smc`."
                 )
             )
-    sampled.reasons += lost_modes(study, ends, sampled.draws)
+    sampled.reasons += doubts or lost_modes(study, ends, sampled.draws)
     likelihood.describe(sampled)
     return sampled
 

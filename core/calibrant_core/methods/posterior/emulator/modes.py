@@ -1,7 +1,9 @@
 """A deterministic model's best fits, and the model as a plane through each."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import scipy  # its larger parts load on first use, which spares most commands
@@ -14,6 +16,8 @@ from calibrant_core.evaluation.budget import Stop
 from calibrant_core.evaluation.evaluate import Evaluate
 from calibrant_core.evaluation.scores import Leaderboard, Score
 from calibrant_core.methods.auto.deterministic.descent import warmed_up
+from calibrant_core.methods.auto.deterministic.multistart import descend_until_agreed
+from calibrant_core.methods.auto.deterministic.pattern import misses_the_pattern
 from calibrant_core.methods.auto.deterministic.trust_region import TrustRegion
 from calibrant_core.methods.posterior.emulator.support import Support
 from calibrant_core.methods.posterior.likelihoods import Likelihood, Product, Stated, Unstated
@@ -24,6 +28,7 @@ from calibrant_core.targets.objective import Objective
 from calibrant_core.targets.penalties import Penalties
 
 _MOST_MODES, _MOST_DESCENTS = 8, 32
+_LONGEST_SEARCH_SHARE = 0.7
 _SAME = 0.02
 """Ends of descents this close, as a share of the box, are one mode."""
 
@@ -102,11 +107,38 @@ def _linearised(study: Study, end: Score, evaluate: Evaluate) -> Mode:
     )
 
 
-def find_modes(study: Study, runs: int) -> tuple[list[Mode], Floats]:
-    """The best first; and every end of a descent that fits about as well.
+class Modes(NamedTuple):
+    planes: list[Mode]
+    """The best first."""
+    ends: Floats
+    """Every end of a descent that fits about as well."""
+    doubts: list[Diagnostic]
 
-    Descents set out side by side from the best of many draws of the prior.
-    """
+
+def _searched_on(study: Study, evaluate: Evaluate, ends: list[Score]) -> list[Diagnostic]:
+    """A fit that misses the data's pattern gets `auto`'s search too, which may add to `ends`."""
+    meter, objective = evaluate.meter, evaluate.problem.objective
+    if not misses_the_pattern(objective, ends[0]):
+        return []
+    settled = False
+    with meter.at_most(_LONGEST_SEARCH_SHARE * study.runs - meter.used), suppress(Stop):
+        batch = study.evaluate.batch
+        settled = descend_until_agreed(evaluate.problem, evaluate, study.rng, batch).settled
+    if (best := evaluate.board.best) and best < ends[0]:
+        ends.insert(0, best)
+    if settled or not misses_the_pattern(objective, ends[0]):
+        return []
+    return [
+        Code.RIVAL_MINIMUM.says(
+            "The best fit found misses most of the pattern in the data, and the runs allowed only "
+            "a few searches for a better one. Resume the job with more runs, or give each "
+            "parameter a `start` near a good fit."
+        )
+    ]
+
+
+def find_modes(study: Study, runs: int) -> Modes:
+    """Descents set out side by side from the best of many draws of the prior."""
     study.say("searching for the best fits")
     evaluate, space, rng = _penalised(study), study.problem.space, study.rng
     with evaluate.meter.at_most(runs):
@@ -120,6 +152,7 @@ def find_modes(study: Study, runs: int) -> tuple[list[Mode], Floats]:
                 "No draw of the priors could be scored. Narrow them to where the model runs."
             )
         ends[0] = _descent(ends[0], evaluate, rng, space.size + 1)
+    doubts = _searched_on(study, evaluate, ends)
     objective, stated, distinct = (
         evaluate.problem.objective,
         not study.unstated.any(),
@@ -132,7 +165,7 @@ def find_modes(study: Study, runs: int) -> tuple[list[Mode], Floats]:
     most = max(min(_MOST_MODES, study.left // (5 * space.size + 20)), 1)
     good = [end.x for end in ends if _deviance(objective, end, ends[0], stated) < 8 + space.size]
     modes = [_linearised(study, end, evaluate) for end in distinct[:most]]
-    return modes, study.unknowns.of_the_box(np.array(good))
+    return Modes(modes, study.unknowns.of_the_box(np.array(good)), doubts)
 
 
 def lost_modes(study: Study, ends: Floats, draws: Floats) -> list[Diagnostic]:
