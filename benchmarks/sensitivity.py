@@ -100,20 +100,28 @@ def _of_economy(case: tuple[Document, int]) -> Document:
 
 def economy(rows: int, seeds: range) -> None:
     cases: list[tuple[Document, int]] = [({"design": "sobol", "points": rows}, 1000)]
-    cases += [*(({}, seed) for seed in seeds), ({"design": "morris"}, 0)]
+    cases += [({"design": "sobol", "points": rows // 4}, 0), ({"design": "morris"}, 0)]
+    cases += [({}, seed) for seed in seeds]
     results = list(in_parallel(_of_economy, cases))
     truth = {(r["output"], r["parameter"]): r for r in results[0]["details"]["summary"]}
     for (method, seed), result in zip(cases, results, strict=True):
         found = {(r["output"], r["parameter"]): r for r in result["details"]["summary"]}
         named = {pair for pair, row in found.items() if row["matters"]}
-        print(f"\n{method.get('design', 'auto')}, seed {seed}: names {len(named)}")
-        print(sorted({parameter for _, parameter in named}))
-        for pair, row in truth.items():
-            if row["matters"] != (pair in named):
-                print(f"  {pair}: {found[pair].get('total')}, reference {row['total']:.3f}")
-        if "total" in found[pair]:
+        matter = {pair for pair, row in truth.items() if row["matters"]}
+        missed = {pair: truth[pair]["total"] for pair in matter - named}
+        print(
+            f"\n{method}, seed {seed}: names {len(named & matter)} of the reference's "
+            f"{len(matter)} pairs of an output and a parameter, and {len(named - matter)} others"
+        )
+        undecided = sum(found[pair]["matters"] is None for pair in missed)
+        print(
+            f"  {undecided} misses are undecided; the largest is", max(missed.values(), default=0)
+        )
+        if method.get("design") != "morris":
             errors = [abs(found[pair]["total"] - row["total"]) for pair, row in truth.items()]
-            print(f"  worst difference {max(errors):.3f}")
+            ends = ((found[pair]["total_ci95"], row["total"]) for pair, row in truth.items())
+            held = np.mean([low <= total <= high for (low, high), total in ends])
+            print(f"  worst difference {max(errors):.3f}, intervals hold {held:.0%}")
         print(f"  idle {result['details']['idle']}", *result["warnings"], sep="\n  ")
 
 

@@ -234,6 +234,13 @@ def test_a_poor_emulator_is_said_to_be_so_and_its_intervals_still_hold():
     assert low < 0.5 / (0.5 + 1 / 12) < high
 
 
+def test_what_a_poor_emulator_cannot_see_is_neither_dismissed_nor_offered_for_fixing():
+    details = studied(rough)["details"]
+    assert not [row for row in details["summary"] if row["matters"] is False]
+    assert None in [row["matters"] for row in details["summary"]]
+    assert not details["idle"]["parameters"]
+
+
 def test_a_poor_emulator_gives_way_to_sampling_if_the_budget_allows():
     result = studied(rough, runs=6000, options={"points": 150})
     assert (result["details"]["design"], result["details"]["reliable"]) == ("sobol", True)

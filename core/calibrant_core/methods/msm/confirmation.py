@@ -15,6 +15,7 @@ import numpy as np
 from calibrant_core.arrays import Floats
 from calibrant_core.inference.residual_covariance import outliers
 from calibrant_core.inference.sandwich import LinearFit, holding
+from calibrant_core.methods.msm.foresight import foreseeing_a_step
 from calibrant_core.numerics.gauss_newton import PENALTY, Criterion, Position
 
 FEWEST_WORKING = 0.6
@@ -115,7 +116,8 @@ class ShortMove:
         criterion, seeds, most = self._criterion, self._sample.seeds, _ERROR[self._final]
         estimator, exact = criterion.estimator, criterion.whitening.exact
         while True:
-            runs = estimator.runs(x[None], seeds[: self._count])[0]
+            with foreseeing_a_step(estimator, x):
+                runs = estimator.runs(x[None], seeds[: self._count])[0]
             good = estimator.worked(runs)
             if good.mean() < FEWEST_WORKING:
                 return Confirmed(Position(x, self._start.simulated, math.inf), 0, math.inf)

@@ -20,6 +20,7 @@ from calibrant_core.inference.restrictions import constrained_descent
 from calibrant_core.inference.summary import InferenceSummary
 from calibrant_core.methods.msm.assessment import Assessment
 from calibrant_core.methods.msm.first_step import first_estimates
+from calibrant_core.methods.msm.foresight import foreseeing_a_step
 from calibrant_core.methods.msm.moment_weights import EARLY_RIDGE, plain_weights
 from calibrant_core.methods.msm.options import Msm
 from calibrant_core.methods.msm.regression import BASIN, Regression
@@ -153,7 +154,9 @@ class _Estimation:
         # An end that works on the first seeds may still fail on the others.
         whole = Criterion(self._estimator, self._plain)
         for at, end in enumerate([*ends, *(p for _, p in self._trail[::-1])]):
-            if whole.at(end.x[None])[0].loss < math.inf:
+            with foreseeing_a_step(self._estimator, end.x):
+                works = whole.at(end.x[None])[0].loss < math.inf
+            if works:
                 self._record(end)
                 return [end, *ends[at + 1 :]]
         raise NoCovarianceError("No point was found at which every seed runs.")

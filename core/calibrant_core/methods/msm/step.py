@@ -29,6 +29,7 @@ from calibrant_core.methods.msm.confirmation import (
     ShortMove,
     linear_step,
 )
+from calibrant_core.methods.msm.foresight import COVARIANCE_STREAM
 from calibrant_core.methods.msm.moment_weights import EARLY_RIDGE, Informative, informative
 from calibrant_core.methods.msm.options import Msm
 from calibrant_core.methods.msm.regression import FINE, ROUGH, Regression
@@ -178,7 +179,11 @@ class Stepper:
         options, problem = self.options, self.estimator.evaluate.problem
         final = stage is Stage.FINAL
         count = options.runs_for_covariance if final else options.early_runs_for_covariance
-        return seeds(problem.spec.seed, "covariance", count(problem)) if problem.stochastic else []
+        return (
+            seeds(problem.spec.seed, COVARIANCE_STREAM, count(problem))
+            if problem.stochastic
+            else []
+        )
 
     def _sample(self, x: Floats, stage: Stage) -> Sample:
         estimator, options = self.estimator, self.options

@@ -80,7 +80,9 @@ class Study:
     @property
     def last_round(self) -> int:
         """The runs for the check. If time ended the rounds, some is still kept for these."""
-        return max(min(self.runs - self.evaluate.meter.used - 2, 2 * self.check_runs), 0)
+        return max(
+            min(self.runs - self.evaluate.meter.used - self._begun - 2, 2 * self.check_runs), 0
+        )
 
     def observation_errors(
         self, noises: Noises, estimates: list[dict[str, float]]

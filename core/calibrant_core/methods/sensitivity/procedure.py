@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.random import Generator
 
-from calibrant_core.arrays import Floats, Mask
+from calibrant_core.arrays import Mask
 from calibrant_core.diagnostics import Code, Diagnostic
 from calibrant_core.errors import JobFailedError, counted, listing
 from calibrant_core.evaluation.evaluate import Evaluate
@@ -18,8 +18,6 @@ from calibrant_core.methods.sensitivity.summary import details_of
 from calibrant_core.problem import Problem
 from calibrant_core.runs import TOLERABLE_FAILURES
 
-POOR = 0.2
-"""The share of an output's variance that an emulator may miss."""
 _ROWS_WORTH_SAMPLING = 256
 _WIDE = 0.4
 """An interval of a share that is wider than this says little."""
@@ -40,7 +38,7 @@ def sensitivity(
     rows = rows if options.points else min(rows, options.rows_within(meter.left, problem, design))
     runs, measures = _DESIGNS[design](study, options, rows, rng)
     notes = list(reading.diagnostics)
-    if measures and (poor := _poorly_emulated(measures, study)).any() and not runs.stop:
+    if measures and (poor := _of_outputs(study, measures.poorly_emulated)).any() and not runs.stop:
         more = options.rows_within(meter.left, problem, "sobol") if problem.spec.budget.runs else 0
         if more >= _ROWS_WORTH_SAMPLING:
             notes.append(
@@ -57,7 +55,7 @@ def sensitivity(
             f"No parameter changed {names} in {counted(meter.used, 'run')}. Does the model use its "
             "parameters, and are these the right `outputs`?"
         )
-    reasons = list(_reasons(study, runs, measures))
+    reasons = list(_reasons(study, runs, measures, options))
     if runs.stop:
         text = f"The budget allowed {len(runs.xs):,} of the design's {rows:,} points. Raise it."
         notes.append(Code.BUDGET_CUT_SAMPLE.says(text))
@@ -75,15 +73,8 @@ def _named(study: Study, outputs: Mask) -> str:
     return listing((f"`{row['output']}`" for row in rows), 6)
 
 
-def _of_outputs(study: Study, figures: Floats) -> Floats:
+def _of_outputs(study: Study, figures: np.ndarray) -> np.ndarray:
     return figures[..., -len(study.reading.outputs) :]
-
-
-def _poorly_emulated(measures: Measures, study: Study) -> Mask:
-    missed = (
-        np.zeros_like(measures.variance) if measures.unexplained is None else measures.unexplained
-    )
-    return _of_outputs(study, missed) > POOR
 
 
 def _heavy_tailed(runs: Runs) -> Mask:
@@ -93,15 +84,19 @@ def _heavy_tailed(runs: Runs) -> Mask:
     return np.asarray(squares[-max(len(squares) // 100, 2) :].sum(axis=0) > squares.sum(axis=0) / 2)
 
 
-def _reasons(study: Study, runs: Runs, measures: Measures) -> Iterator[Diagnostic]:
+def _reasons(
+    study: Study, runs: Runs, measures: Measures, options: Sensitivity
+) -> Iterator[Diagnostic]:
     """Not to rely on the result."""
-    if (poor := _poorly_emulated(measures, study)).any():
+    if (poor := _of_outputs(study, measures.poorly_emulated)).any():
         assert measures.unexplained is not None
         worst = np.nanmax(_of_outputs(study, measures.unexplained))
+        sampling = _ROWS_WORTH_SAMPLING * options.runs_a_row(study.evaluate.problem, "sobol")
         yield Code.EMULATOR_WRONG.says(
             f"The emulator misses {'up to ' * int(poor.sum() > 1)}{worst:.0%} of the variance of "
             f"{_named(study, poor)} on runs that it has not seen. Go by the intervals, which allow "
-            "for that, and not by the estimates. Raise `budget.runs`, or use `design: sobol`."
+            "for that, and not by the estimates: a parameter that seems not to matter still may. "
+            f"Raise `budget.runs`, or use `design: sobol` with at least {sampling:,.0f} runs."
         )
     if "total" in measures.figures and (heavy := _heavy_tailed(runs)).any():
         yield Code.ROUGH_INTERVALS.says(
@@ -153,7 +148,9 @@ def _cautions(study: Study, runs: Runs, measures: Measures, design: str) -> Iter
             f"The parameters were not seen to move {_named(study, drowned)} beyond the seeds' "
             "noise, so there are no figures. Raise `budget.runs` to see a smaller effect."
         )
-    wide = (shares[2] - shares[1] > _WIDE).any(axis=0) & ~_poorly_emulated(measures, study)
+    wide = (shares[2] - shares[1] > _WIDE).any(axis=0) & ~_of_outputs(
+        study, measures.poorly_emulated
+    )
     if wide.any() and design != "morris":
         yield Code.ROUGH_ANALYSIS.says(
             f"The intervals for {_named(study, wide)} are wide. Raise `budget.runs`."

@@ -15,6 +15,8 @@ from calibrant_core.methods.sensitivity.reading import Reading
 from calibrant_core.runs import Request, canonical_parameters, seeds
 
 _WIDEST_BATCH = 8192
+_POOR = 0.2
+"""The share of an output's variance that an emulator may miss."""
 _ROUNDING = 1e-11
 """A value that varies by less than this share of its size is taken for a constant."""
 
@@ -53,6 +55,12 @@ class Measures:
     variance: Floats
     unexplained: Floats | None = None
     effect: Effect | None = None
+
+    @property
+    def poorly_emulated(self) -> Mask:
+        if self.unexplained is None:
+            return np.zeros(len(self.variance), bool)
+        return self.unexplained > _POOR
 
 
 @dataclass(frozen=True)

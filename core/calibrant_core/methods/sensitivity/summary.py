@@ -40,7 +40,7 @@ class ValueRow(_Figures):
 
 
 class SummaryRow(_Figures):
-    matters: bool
+    matters: bool | None
 
 
 class OutputRow(_OfAnOutput):
@@ -87,8 +87,8 @@ class Sensitivities(TypedDict):
     """For each value, the `variance` of the expected output, the `seed_share`, and the share that
     the emulator leaves `unexplained`."""
     summary: list[SummaryRow]
-    """The indices for each output as a whole, and whether the parameter `matters`. The values of a
-    series count by their variance."""
+    """The indices for each output as a whole, and whether the parameter `matters`. That is
+    null where a poor emulator cannot tell. The values of a series count by their variance."""
     outputs: list[OutputRow]
     """Like `variances`, for each output as a whole."""
     main_effects: list[MainEffect]
@@ -131,8 +131,10 @@ def details_of(study: Study, runs: Runs, measures: Measures, threshold: float) -
         for f, factor in enumerate(factors)
     ]
     summary = rows[values * len(factors) :]
-    for row, share in zip(summary, measures.shares[0, :, -outputs:].T.flat, strict=True):
-        row["matters"] = bool(share >= threshold)
+    estimates, _, highs = measures.shares[..., -outputs:]
+    undecided = measures.poorly_emulated[-outputs:] & (estimates < threshold) & (highs >= threshold)
+    for row, share, unknown in zip(summary, estimates.T.flat, undecided.T.flat, strict=True):
+        row["matters"] = None if unknown else bool(share >= threshold)
     variances = np.maximum(widened(measures.variance), 0)
     variances[:values][np.isnan(variances[:values]) & (runs.lacking < 0.5)] = 0
     spreads = [
@@ -198,6 +200,7 @@ def _idle(study: Study, runs: Runs, measures: Measures, threshold: float) -> Doc
     estimates, _, highs = np.maximum(np.nan_to_num(measures.shares, nan=1) * seen, 0)
     small = (estimates[:, count:] < _IDLE * threshold).all(axis=1)
     small &= (estimates < threshold).all(axis=1) & seen[count:].any()
+    small &= not measures.poorly_emulated[count:].any()  # any of them may move what it misses
     culprits = {region["parameter"] for region in runs.failures.regions}
     start = problem.space.gathered(problem.space.decode(problem.start[None])[0])
     vectors = {vector.name: set(vector.names) for vector in problem.space.vectors}

@@ -21,6 +21,8 @@ from calibrant_core.methods.posterior.study import Runs, Sampled, Study
 _ROUND, _SMALL_BUDGET = 80, 700
 _FEWEST_STEPS = 14
 """Rounds overlap only so far that the budget holds this many times their lag."""
+_LATE_SHARE = 0.45
+"""Of the runs from the prior, at most. If rounds overlap, the next is drawn without them."""
 _POWER = 0.6
 """Of the likelihood from which a round is drawn, so that it is wider, and keeps lesser modes."""
 _FROM_THE_PRIOR = 0.06
@@ -36,7 +38,7 @@ class _Round(NamedTuple):
 
 
 class _Rounds:
-    def __init__(self, study: Study):
+    def __init__(self, study: Study, lag: int):
         self.study, objective, size = study, study.objective, study.unknowns.size
         self.size = (
             max(_ROUND, 8 * size) if study.runs >= _SMALL_BUDGET else max(study.runs // 9, 20)
@@ -47,7 +49,14 @@ class _Rounds:
             np.arange(len(objective.parts)), [len(s.observed) for s in objective.series]
         )
         self._series = numbers[objective.fitted]
-        self.runs = study.simulate(study.unknowns.draw(min(self._least, study.left), study.rng))
+        first = study.unknowns.draw(min(self._least, study.left), study.rng)
+        late = first[len(first) - min(lag, int(_LATE_SHARE * len(first))) :]
+        wait = study.begin(first[: len(first) - len(late)], at_once=lag > 0)
+        self.begun = [_Round(0, late, study.begin(late))] if lag else []
+        """Those that are under way, the oldest first."""
+        self.runs = wait()
+        if self.begun and self.runs.worked.sum() < self._least / 2:
+            self.runs += self.begun.pop().wait()
         while self.runs.worked.sum() < self._least / 2 and study.left > study.runs / 2:
             self.runs += study.simulate(study.unknowns.draw(self.size, study.rng))
         study.need(self.runs, 4 * size + 16)
@@ -132,8 +141,9 @@ class _Rounds:
 
 
 def emulate_likelihood(study: Study) -> Sampled:
-    rounds, begun = _Rounds(study), list[_Round]()
     lag = lag_for(study.evaluate.batch, study.runs / _FEWEST_STEPS)
+    rounds = _Rounds(study, lag)
+    begun = rounds.begun
     with study.evaluate.meter.holding_back(0, 0.15):
         while study.left >= rounds.size // 2:
             rounds.learn()
@@ -145,14 +155,13 @@ def emulate_likelihood(study: Study) -> Sampled:
             begun.append(rounds.begin(region[: min(size, study.left) - explored], region, explored))
             while begun and sum(each.size for each in begun[1:]) >= lag:
                 rounds.add(begun.pop(0))
-        for each in begun:
-            rounds.add(each)
     rounds.learn()
     earlier, count = rounds.draws(max(study.check_runs, 1000)), study.last_round
     learnt, region = rounds.learnt, study.widened(rounds.draws(600, _POWER), 600, (1, 1.3))
-    checked, values = rounds.add(
-        rounds.begin(np.resize(earlier, (count, earlier.shape[1])), region)
-    )
+    check = rounds.begin(np.resize(earlier, (count, earlier.shape[1])), region)
+    for each in begun:
+        rounds.add(each)
+    checked, values = rounds.add(check)
     ranks = learnt.ranks(study.unknowns.snapped(checked.points), values)
     rounds.learn(last=True)
     study.say("drawing")
