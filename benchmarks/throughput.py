@@ -67,10 +67,12 @@ class Cluster:
         """The result, and the seconds from submitting to having it."""
         return self.busy(_job(self.folder, model, population, runs) | job)[:2]
 
-    def busy(self, job: dict[str, Any]) -> tuple[Any, float, float]:
+    def busy(
+        self, job: dict[str, Any], progress: Callable[[Any], None] = lambda _: None
+    ) -> tuple[Any, float, float]:
         """And the share of the slots' time that runs took."""
         began = time.perf_counter()
-        result = self.client.wait(self.client.submit(job))
+        result = self.client.wait(self.client.submit(job), progress=progress)
         seconds = time.perf_counter() - began
         assert result.status == "succeeded", result.error
         status = self.client.status(result.id)
@@ -181,12 +183,15 @@ def wide_pool(folder: Path, scale: float) -> None:
         "method": {"name": "sample", "points": runs, "batch": "slots"}
     }
     with cluster(folder, slots, partial(stand_ins, seconds=10)) as ours:
-        before = ours.cpu_seconds()
-        result, seconds, busy = ours.busy(job)
+        before, seen = ours.cpu_seconds(), list[Any]()
+        result, seconds, busy = ours.busy(job, seen.append)
         shares = {name: (now - before[name]) / seconds for name, now in ours.cpu_seconds().items()}
+    first, *_, last = (s for s in seen if 0.1 < s["runs"]["executed"] / runs < 0.9)
+    work = [each["slots"]["busy"] * each["seconds"] for each in (first, last)]
+    middle = (work[1] - work[0]) / (last["seconds"] - first["seconds"]) / slots
     print(
         f"{slots:,} stand-in slots, {result.runs.executed:,} runs: {busy:.1%} busy, over "
-        f"{seconds:.0f} s. Of a core:",
+        f"{seconds:.0f} s, and {middle:.1%} without the first and last tenth. Of a core:",
         ", ".join(f"{name} {share:.0%}" for name, share in shares.items()),
     )
 

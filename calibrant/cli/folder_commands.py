@@ -53,8 +53,8 @@ def check(job: Path, as_json: bool, thorough: bool, **replaced: object) -> None:
     from calibrant_services.operations import check as checking
     from calibrant_services.submission.validation import checked
 
-    given = {key: each for key, each in replaced.items() if each is not None}
-    show(checking.check(checked(submission_of(job, given)), thorough), as_json, check_display)
+    valid = checked(submission_of(job, options.job_keys(replaced)))
+    show(checking.check(valid, thorough), as_json, check_display)
 
 
 @click.command()
@@ -88,7 +88,7 @@ def run(
     from calibrant_services.settings import load_settings
     from calibrant_services.submission.validation import checked
 
-    valid = checked(submission_of(job, {k: v for k, v in replaced.items() if v is not None}))
+    valid = checked(submission_of(job, options.job_keys(replaced)))
     prepare_out(out, job)
     new_pool = pool_maker(load_settings(), workers, slurm, sbatch)
     with local_service() as service:

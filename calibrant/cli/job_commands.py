@@ -65,7 +65,7 @@ def submit(job: Path, wait: bool, as_json: bool, out: Path | None, **replaced: A
 
     prepare_out(out, job)
     with Client() as client:
-        status = client.submit(job, **{k: v for k, v in replaced.items() if v is not None})
+        status = client.submit(job, **options.job_keys(replaced))
         with suppress(ServiceError):
             pools = [pool["name"] for pool in client.workers()["pools"]]
             from calibrant_core.kinds import needs

@@ -1,6 +1,7 @@
 """Options that several commands share."""
 
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -12,7 +13,6 @@ as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON d
 seed = click.option("--seed", type=click.IntRange(0), metavar="N", help="Replace the job's seed.")
 method = click.option(
     "--method",
-    "other_method",
     metavar="NAME",
     help="Use another method, without the job's budget, replications and components.",
 )
@@ -46,3 +46,11 @@ batch = click.option(
 )
 slurm = click.option("--slurm", is_flag=True, help="Make the runs on a Slurm cluster.")
 sbatch = click.option("--sbatch", metavar='"ARGS"', help="Options for each of Slurm's jobs.")
+
+
+def job_keys(flags: dict[str, Any]) -> dict[str, Any]:
+    """Those of the flags that replace a job's keys which were given."""
+    from calibrant.inputs.jobs import OtherMethod
+
+    given = {key: value for key, value in flags.items() if value is not None}
+    return given | ({"method": OtherMethod(given["method"])} if "method" in given else {})

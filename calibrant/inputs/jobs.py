@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from calibrant.inputs.data_frames import SAMPLE_FILE, as_csv, as_mappings, as_records
 from calibrant.inputs.functions import pickled
@@ -18,8 +18,12 @@ from calibrant_services.submission.next_steps import with_method
 from calibrant_services.submission.validation import Submission
 
 JobLike = str | os.PathLike[str] | Mapping[str, Any] | None
-OTHER_METHOD = "other_method"
-"""The key under which a command hands over its --method."""
+
+
+class OtherMethod(NamedTuple):
+    """As a job's new `method`, this also drops the keys that were meant for its old one."""
+
+    name: str
 
 
 def submission_of(job: JobLike, keys: Mapping[str, Any]) -> Submission:
@@ -29,9 +33,9 @@ def submission_of(job: JobLike, keys: Mapping[str, Any]) -> Submission:
         job, folder, source = open_job(Path(job))
     elif job is not None and not isinstance(job, Mapping):
         raise InputError("A job is a path or a dict. Give a function as `model=function`.")
-    given = {**(job or {}), **keys}
-    if other := given.pop(OTHER_METHOD, None):
-        given = with_method(given, other)
+    given = {**(job or {}), **{k: v for k, v in keys.items() if not isinstance(v, OtherMethod)}}
+    if isinstance(other := keys.get("method"), OtherMethod):
+        given = with_method(given, other.name)
     functions: dict[str, bytes] = {}
     if function := _pack_function(given, PICKLED_FUNCTION, functions):
         given.setdefault("name", getattr(function, "__name__", "job").strip("<>"))

@@ -13,12 +13,12 @@ from numpy.random import Generator
 from pydantic import Field, field_validator
 from typing_extensions import TypedDict
 
+from calibrant_core.arrays import Floats
 from calibrant_core.diagnostics import Code, Diagnostic
 from calibrant_core.errors import InputError, listing
 from calibrant_core.evaluation.budget import BUDGET_STOPS
 from calibrant_core.evaluation.evaluate import Evaluate
 from calibrant_core.evaluation.outcome import Outcome
-from calibrant_core.evaluation.overlap import lag_for
 from calibrant_core.evaluation.scores import Score
 from calibrant_core.exploration.analysis import AnalysisOptions, Points, analysed
 from calibrant_core.exploration.designs import Design, DesignName, points_needed
@@ -214,13 +214,16 @@ def draw(
     blocks, stop = [np.empty((0, space.size))], None
     losses: list[float] = []
     wanted, most = options.first_points, _MOST_NUMBERS // space.size
-    following = blocks[0]
+    drawn: list[Floats] = []
     while len(losses) < wanted and not stop:
-        xs = following if len(following) else design.take(min(wanted - len(losses), _WIDEST_BATCH))
-        following = blocks[0]
-        if (lag := lag_for(options.batch)) and (rest := wanted - len(losses) - len(xs)):
-            following = design.take(min(rest, _WIDEST_BATCH))
-            evaluate.begin(np.vstack([xs, following[:lag]]))
+        # With a `batch`, the next round fills the slots while this one's slowest runs end.
+        while len(drawn) <= (options.batch > 1) and (
+            rest := wanted - len(losses) - sum(map(len, drawn))
+        ):
+            drawn.append(design.take(min(rest, _WIDEST_BATCH)))
+        if len(drawn) > 1:
+            evaluate.begin(np.vstack(drawn))
+        xs = drawn.pop(0)
         scores, stop = evaluate.as_many_as_allowed(xs)
         blocks.append(xs[: len(scores)])
         losses += [score.loss for score in scores]

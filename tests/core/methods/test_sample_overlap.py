@@ -23,7 +23,4 @@ def test_the_next_batch_is_begun_early_and_the_answer_is_the_same(monkeypatch):
     first, second, third = (
         [r.identity for r in b.requests] for b in seen.batches if len(b.requests) > 9
     )
-    assert [[r.identity for r in each] for each in begun] == [
-        first + second[:11],
-        second[11:] + third[:11],
-    ]
+    assert [[r.identity for r in each] for each in begun] == [first + second, third]
