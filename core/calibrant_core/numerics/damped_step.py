@@ -55,8 +55,11 @@ def _within_box(
         matrix, wanted = _system(residuals, jacobian, damping, free)
         norms = np.linalg.norm(matrix, axis=0)
         bounds = (-x[free] * norms, (1 - x[free]) * norms)
-        solved = scipy.optimize.lsq_linear(matrix / norms, wanted, bounds, method="bvls", tol=1e-14)
-        moved[free] += solved.x / norms
+        matrix = matrix / norms
+        step = np.linalg.lstsq(matrix, wanted, rcond=-1)[0]
+        if not ((bounds[0] <= step) & (step <= bounds[1])).all():  # seldom, and slow to import
+            step = scipy.optimize.lsq_linear(matrix, wanted, bounds, method="bvls", tol=1e-14).x
+        moved[free] += step / norms
     return np.clip(moved, 0, 1)
 
 
