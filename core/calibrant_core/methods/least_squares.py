@@ -46,6 +46,9 @@ class _Differences(NamedTuple):
 _SMOOTH = (_Differences(1e-4), _Differences(1e-7))
 _NOISY = tuple(_Differences(share, central=True) for share in (0.08, 0.02, 0.005))
 _NEAR_A_MINIMUM = (_Differences(FINE_STEP), _Differences(FINE_STEP, True), _Differences(1e-4))
+_FIRST_DAMPING, _NEAR_DAMPING = 1e-3, 1e-5
+"""From afar, and near a minimum. There, damping only slows the directions that the data barely
+see."""
 _LIKELY_LAST = 1e-5
 """A step that promises less than this share of the loss is often a polish's last."""
 _LONGEST_MOVE = 0.3
@@ -148,7 +151,7 @@ class LevenbergMarquardt:
         self._free = free
         self._options = options
         self._scales = np.zeros(self._space.size)
-        self._damping = 1e-3
+        self._damping = _NEAR_DAMPING if second_order else _FIRST_DAMPING
 
     def __lt__(self, other: "LevenbergMarquardt") -> bool:
         return self.best < other.best
