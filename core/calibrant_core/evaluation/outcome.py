@@ -52,6 +52,8 @@ class Outcome:
     diagnostics: list[Diagnostic] = field(default_factory=list)
     artifacts: dict[str, Rows] = field(default_factory=dict)
     """Tables that are too large for the result. They are stored beside it."""
+    slopes_at: Floats | None = None
+    """Where a deterministic search last took fine differences."""
 
     def noting(self, diagnostics: list[Diagnostic]) -> "Outcome":
         return replace(self, diagnostics=self.diagnostics + diagnostics)

@@ -36,6 +36,7 @@ from calibrant_core.inference.summary import RIGHT_AND_LINEAR, InferenceSummary,
 from calibrant_core.numerics.damped_step import damped_step
 from calibrant_core.numerics.gauss_newton import PENALTY, Criterion, Position, project
 from calibrant_core.numerics.noisy_jacobian import MOSTLY_NOISE, JacobianEstimator
+from calibrant_core.parameters.step_sizes import magnitudes
 from calibrant_core.problem import Problem
 from calibrant_core.runs import seeds
 
@@ -45,6 +46,8 @@ _FEWEST_FOR_NOISE = 8
 """Runs at the best point. With 8, their sd is known to about a quarter."""
 _BUDGET_SHARE = 0.2
 """The most that is kept back. A better point is worth more than an interval around a poor one."""
+_SAME_SLOPES = 3e-4
+"""As a share of a parameter's size. Over this, slopes change by too little to show in an error."""
 _FAR = 3.0
 """Standard errors between a point and the minimum, past which it gets no interval."""
 
@@ -159,13 +162,19 @@ class _Regression:
         noise, whitening = errors.noise(self._simulated, int(estimator.free.sum()))
         given = self._linearisation
         self._jacobian_t = (
-            given.jacobian_t if given else estimator.estimate_settled(self.best.x, whitening)
+            given.jacobian_t if given else estimator.estimate_settled(self._slopes_at(), whitening)
         )
         jacobian_t = objective.changes(self._simulated, self._jacobian_t)
         alone = LinearFit(jacobian_t, whitening.without_restrictions, noise, estimator.smooth)
         noise, whitening = errors.noise(self._simulated, alone.rank, alone)
         fit = replace(alone, noise=noise, whitening=whitening)
         return replace(fit, whitening=fit.with_exact_restrictions_scaled())
+
+    def _slopes_at(self) -> Floats:
+        """The search's last ones were taken so near the best point that their runs may serve."""
+        x, near = self.best.x, self._outcome.slopes_at
+        reach = _SAME_SLOPES * magnitudes(self._problem.space, x) * self._problem.space.real
+        return near if near is not None and (np.abs(near - x) <= reach).all() else x
 
     def _runs_at_the_best(self) -> tuple[Floats, int]:
         """All that show the model's noise, and how many of them are behind `best`."""

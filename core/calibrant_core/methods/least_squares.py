@@ -49,8 +49,9 @@ _NEAR_A_MINIMUM = (_Differences(FINE_STEP), _Differences(FINE_STEP, True), _Diff
 _FIRST_DAMPING, _NEAR_DAMPING = 1e-3, 1e-5
 """From afar, and near a minimum. There, damping only slows the directions that the data barely
 see."""
-_LIKELY_LAST = 1e-5
-"""A step that promises less than this share of the loss is often a polish's last."""
+_LIKELY_LAST_SLOPES, _LAST_STEP = 1e-4, 1e-7
+"""Shares of the loss. After a step that promises less than the first, the next slopes are often
+the last. One that gains less than the second, and as foretold, needs none after it."""
 _LONGEST_MOVE = 0.3
 """As a share of a range. A longer step tends to land where the model is flat, or fails."""
 
@@ -139,6 +140,8 @@ class LevenbergMarquardt:
         """With a `second_order`, it finishes a descent that is already near its minimum."""
         self.best = start
         self.jacobian: Floats | None = None
+        self.slopes_at = start.x
+        """Where the `jacobian` was measured."""
         self._second_order = second_order
         self._gain = 0.0
         self._differences = _SMOOTH[0]
@@ -163,7 +166,7 @@ class LevenbergMarquardt:
                 self.converged = True
                 break
             self._differences = kinds[0]
-            steps = self._steps(self.best.x)
+            self.slopes_at, steps = self.best.x, self._steps(self.best.x)
             self.jacobian = jacobian = difference_jacobian(
                 self._evaluate, self.best, steps, self._free, kinds[0].central
             )
@@ -183,16 +186,22 @@ class LevenbergMarquardt:
         sizes = np.ones(self._space.size) if self._noisy else magnitudes(self._space, x)
         return self._differences.share * sizes
 
-    def _tried(self, x: Floats, likely_last: bool) -> Score:
+    def _tried(self, x: Floats, promise: float) -> Score:
         """The differences that follow if it gains go with it, or else run ahead on idle slots."""
-        evaluate = self._evaluate
+        evaluate, space = self._evaluate, self._space
         if not self._second_order:
             return evaluate.one(x)
-        x = self._space.snap(x[None])[0]
-        needed, likely = (
-            np.array([x, *difference_points(self._space, x, self._steps(x), self._free, central)])
-            for central in (self._differences.central, self._differences.central or likely_last)
-        )
+        x = space.snap(x[None])[0]
+
+        def with_differences(centre: Floats, central: bool) -> Floats:
+            points = difference_points(space, centre, self._steps(centre), self._free, central)
+            return np.array([x, *points])
+
+        if promise < _LAST_STEP:  # the standard errors will want both sides
+            needed, likely = x[None], with_differences(self.slopes_at, True)
+        else:
+            needed = with_differences(x, central := self._differences.central)
+            likely = with_differences(x, central or promise < _LIKELY_LAST_SLOPES)
         with evaluate.ahead() as ahead:
             ahead.follow({"differences": lambda own: own(likely)})
             return evaluate(needed if evaluate.has_slots_for(len(needed)) else x[None])[0]
@@ -226,7 +235,7 @@ class LevenbergMarquardt:
                     free &= self._space.real
                     continue
                 return False
-            challenger = self._tried(x + move, predicted < _LIKELY_LAST * self.best.squares)
+            challenger = self._tried(x + move, predicted / self.best.squares)
             gain = self.best.squares - challenger.squares
             self._trusted = gain > predicted / 4
             if second_order and challenger.ok:
@@ -238,6 +247,8 @@ class LevenbergMarquardt:
                 tiny = (np.abs(move) <= resolution * (1e-4 if agreement > 0.25 else 1)).all()
                 # At the rate at which the gains fall, the next would not be worth its Jacobian.
                 spent = second_order and gain**2 < floor * self._gain and agreement > 0.8
+                if second_order and gain < _LAST_STEP * self.best.squares:
+                    spent = spent or gain * (gain / predicted - 1) ** 2 < floor
                 self._gain = gain
                 return gain > floor and not (tiny or spent)
             if (np.abs(move) <= resolution).all():

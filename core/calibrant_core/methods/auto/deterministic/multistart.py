@@ -53,6 +53,7 @@ def descend_until_agreed(
 ) -> Outcome:
     search = _Restarts(problem, evaluate, rng, batch)
     ends, reason, diagnostics = search.minima.ends, "converged", []
+    slopes_at = None
     try:
         if not search.run():
             reason = "budget_runs"
@@ -64,7 +65,7 @@ def descend_until_agreed(
                     "`method: cma_es`."
                 )
             )
-        search.polish(search.lowest, evaluate)
+        slopes_at = search.polish(search.lowest, evaluate)
     except Stop as stop:
         reason = stop.reason
     minima = [
@@ -72,7 +73,14 @@ def descend_until_agreed(
         for end in sorted(dict.fromkeys(ends))
     ]
     settled = bool(minima) and (search.has_tried_enough or not search.misses_the_pattern)
-    return Outcome(None, reason, settled, details={"minima": minima}, diagnostics=diagnostics)
+    return Outcome(
+        None,
+        reason,
+        settled,
+        details={"minima": minima},
+        diagnostics=diagnostics,
+        slopes_at=slopes_at,
+    )
 
 
 class _Restarts:
@@ -107,10 +115,13 @@ class _Restarts:
             return None
         return self.minima.descend(start, self._width, evaluate, self._generator(1, number))
 
-    def polish(self, end: Minimum, evaluate: Evaluate) -> None:
+    def polish(self, end: Minimum, evaluate: Evaluate) -> Floats:
+        """Gives the point at which it last measured the slopes."""
         size = self._problem.space.size
         known = np.zeros((size, size)) if end.second_order is None else end.second_order
-        settle(evaluate, end.score, self._generator(2), _POLISH, SecondOrder(known))
+        return settle(
+            evaluate, end.score, self._generator(2), _POLISH, SecondOrder(known)
+        ).slopes_at
 
     def run(self) -> bool:
         """False if the budget has only the runs left that the polish needs."""
