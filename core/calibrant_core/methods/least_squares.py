@@ -43,7 +43,7 @@ class _Differences(NamedTuple):
 
 
 # Each is taken when the one before has no more to give. 1e-4 survives a solver's rounding.
-_SMOOTH = (_Differences(1e-4), _Differences(1e-7))
+_SMOOTH: tuple[_Differences, ...] = (_Differences(1e-4), _Differences(1e-7))
 _NOISY = tuple(_Differences(share, central=True) for share in (0.08, 0.02, 0.005))
 _NEAR_A_MINIMUM = (_Differences(FINE_STEP), _Differences(FINE_STEP, True), _Differences(1e-4))
 _FIRST_DAMPING, _NEAR_DAMPING = 1e-3, 1e-5
@@ -52,6 +52,8 @@ see."""
 _LIKELY_LAST_SLOPES, _LAST_STEP = 1e-4, 1e-7
 """Shares of the loss. After a step that promises less than the first, the next slopes are often
 the last. One that gains less than the second, and as foretold, needs none after it."""
+_ROUNDING_OF_A_LOSS = 1e-6
+"""As a share of it, if the outputs are rounded. A smaller gain could not be seen."""
 _LONGEST_MOVE = 0.3
 """As a share of a range. A longer step tends to land where the model is flat, or fails."""
 
@@ -153,6 +155,9 @@ class LevenbergMarquardt:
         self._noisy = evaluate.problem.stochastic
         self._free = free
         self._options = options
+        self._rounded = bool(
+            second_order and start.simulated is not None and is_rounded(start.simulated)
+        )
         self._scales = np.zeros(self._space.size)
         self._damping = _NEAR_DAMPING if second_order else _FIRST_DAMPING
 
@@ -160,7 +165,8 @@ class LevenbergMarquardt:
         return self.best < other.best
 
     def run(self) -> "LevenbergMarquardt":
-        kinds = self._kinds_of_difference()
+        kinds = _NOISY if self._noisy else _NEAR_A_MINIMUM if self._second_order else _SMOOTH
+        kinds = _SMOOTH[:1] if self._rounded else kinds
         for _ in range(self._options.iterations):
             if not (kinds and self.best.ok and self.best.squares > 0 and self._free.any()):
                 self.converged = True
@@ -174,13 +180,6 @@ class LevenbergMarquardt:
                 kinds = () if self._second_order and self._trusted else kinds[1:]
                 self._damping = min(self._damping, 1e-6)
         return self
-
-    def _kinds_of_difference(self) -> tuple[_Differences, ...]:
-        if self._noisy:
-            return _NOISY
-        if not self._second_order or self.best.simulated is None:
-            return _SMOOTH
-        return _SMOOTH[:1] if is_rounded(self.best.simulated) else _NEAR_A_MINIMUM
 
     def _steps(self, x: Floats) -> Floats:
         sizes = np.ones(self._space.size) if self._noisy else magnitudes(self._space, x)
@@ -217,7 +216,8 @@ class LevenbergMarquardt:
         # Moré's scaling. Its memory fades, or a wild start would pin a parameter for good.
         self._scales = np.maximum(self._scales / 2, np.where(free, norms, 0))
         here, x = residuals(self._evaluate, self.best), self.best.x
-        floor = self._options.tolerance * self.best.squares
+        unseen = _ROUNDING_OF_A_LOSS * self._rounded
+        floor = max(self._options.tolerance, unseen) * self.best.squares
         growth, second_order, plain = 2.0, self._second_order, (here, jacobian)
         if second_order:
             second_order.learn(x, *plain)
@@ -230,7 +230,10 @@ class LevenbergMarquardt:
                 continue
             change = jacobian @ move
             predicted = -float(change @ (2 * here + change))
-            if predicted <= floor:
+            # Slopes that are paid for get one step, even in a rough descent.
+            worth_a_run = predicted > max(_LAST_STEP, unseen) * self.best.squares
+            is_owed = second_order and growth == 2 and worth_a_run
+            if predicted <= floor and not is_owed:
                 if (free & ~self._space.real).any():  # rounding may be what spoils the step
                     free &= self._space.real
                     continue

@@ -241,6 +241,7 @@ def test_a_minimum_with_large_residuals_is_reached_in_full(seed):
     for budget in ({}, {"runs": 140}):  # which ends the search before its restarts agree
         result, _ = solve(bent, **job, seed=seed, budget=budget)
         assert result["best"]["loss"] == pytest.approx(10.238973, rel=1e-6)
+        assert min(each["runs"] for each in result["history"] if each["loss"] < 10.2391) <= 120
 
 
 @pytest.mark.parametrize("seed", range(3))

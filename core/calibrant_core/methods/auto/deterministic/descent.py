@@ -28,6 +28,8 @@ _HOPELESS = 0.03
 """A descent is near a worse minimum if its whole steps promise this share of its lag, or less."""
 _FADING = (0.03, 2e-4)
 """The shares of the loss that a descent's last two steps promise, at most, near its end."""
+_BENT = 0.3
+"""Past this `bending`, the residuals count as large."""
 _ROUGH = LeastSquares(tolerance=1e-3)
 """Only the best minimum is worth a full polish."""
 
@@ -92,10 +94,13 @@ class Minima:
         )
 
     def _is_ready_for_slopes(self, descent: TrustRegion) -> bool:
-        """A new lowest minimum gets exact slopes anyway, so stale ones are not worth renewing."""
+        """A new lowest minimum gets exact slopes anyway, so stale ones are not worth renewing.
+
+        That is so only if the residuals are small enough for slopes alone to finish quickly.
+        """
         loss = descent.best.squares
         fading = all(p < share * loss for p, share in zip(descent.promises, _FADING, strict=True))
-        return fading and loss * SAME_LOSS < self.lowest
+        return fading and loss * SAME_LOSS < self.lowest and descent.bending() < _BENT
 
     def _joined(self, here: Score, evaluate: Evaluate) -> Minimum | None:
         """The known minimum that a descent is bound for. The lowest must be hit more exactly."""

@@ -88,3 +88,9 @@ class Interpolation:
     def second_order(self) -> Floats:
         """Σ rᵢ ∇²rᵢ at the centre."""
         return self._second_order(self._at_centre) * np.outer(self._scales, self._scales)
+
+    @property
+    def bending(self) -> float:
+        """The share of its error that a Gauss-Newton step would leave, for want of that term."""
+        inverse = np.linalg.pinv(self._jacobian_t @ self._jacobian_t.T, hermitian=True)
+        return float(np.abs(np.linalg.eigvals(inverse @ self._second_order(self._at_centre))).max())

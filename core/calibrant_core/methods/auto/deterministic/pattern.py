@@ -36,5 +36,6 @@ def misses_the_pattern(objective: Objective, score: Score) -> bool:
         cells = objective.fitted[part]
         left, observed = misses[part][cells], objective.observed[part][cells]
         if len(left) >= _SHORTEST_SERIES:
-            verdicts.append(np.mean(left**2) > observed.var() / 2 and _correlation(left) > _ALIKE)
+            poor = np.mean(left**2) > observed.var() / 2
+            verdicts.append(poor and _correlation(left - left.mean()) > _ALIKE)
     return bool(verdicts) and 2 * sum(verdicts) >= len(verdicts)

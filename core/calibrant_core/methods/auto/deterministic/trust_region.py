@@ -67,6 +67,10 @@ class TrustRegion:
         model = self._model()
         return model.second_order if model else np.zeros((self._space.size,) * 2)
 
+    def bending(self) -> float:
+        model = self._model()
+        return model.bending if model else 0
+
     def _try(self, xs: Floats) -> list[Score]:
         scores = self._evaluate(xs)
         for score in scores:
