@@ -28,8 +28,8 @@ _HOPELESS = 0.03
 """A descent is near a worse minimum if its whole steps promise this share of its lag, or less."""
 _FADING = (0.03, 2e-4)
 """The shares of the loss that a descent's last two steps promise, at most, near its end."""
-_BENT = 0.3
-"""Past this `bending`, the residuals count as large."""
+_BENT = 0.05
+"""Past this `bending`, one Gauss-Newton step would leave more than a millionth of the loss."""
 _ROUGH = LeastSquares(tolerance=1e-3)
 """Only the best minimum is worth a full polish."""
 

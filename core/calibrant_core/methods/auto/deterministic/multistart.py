@@ -135,7 +135,11 @@ class _Restarts:
                     ends.append(end)
                     polishes.follow({min(ends): partial(self.polish, min(ends))})
 
-            while not (self.agreed or self.has_tried_enough):
+            while not self.has_tried_enough:
+                if self.agreed and not self.misses_the_pattern:
+                    break
+                if self.agreed:  # so that a budget which ends the further search leaves it exact
+                    self.polish(min(ends), evaluate)
                 numbers = range(begun, begun + self._side_by_side)
                 likely = range(
                     begun + (len(numbers) == 1), max(numbers.stop + 2, _DESCENTS_AMONG_MINIMA)
@@ -171,8 +175,6 @@ class _Restarts:
         ends = self.minima.ends
         if self.minima.lowest <= self.minima.negligible:
             return True
-        if not ends or (self.misses_the_pattern and not self.has_tried_enough):
-            return False
         if len(ends) >= _DESCENTS_IF_NOISE_IS_LEFT and leaves_only_noise(
             self._problem.objective, min(ends).score, min(ends).residuals
         ):
