@@ -17,6 +17,7 @@ from calibrant_core.evaluation.budget import Stop
 from calibrant_core.evaluation.confirmation import Confirmation
 from calibrant_core.evaluation.evaluate import Evaluate
 from calibrant_core.evaluation.outcome import Outcome
+from calibrant_core.evaluation.overlap import Overlapping, lag_for
 from calibrant_core.evaluation.scores import Score
 from calibrant_core.formats.validation import Count, Fraction
 from calibrant_core.inference.fit_by_output import indicators
@@ -54,7 +55,7 @@ class Ga(Search):
         return Confirmation(self.repetitions, 0.5 if asked_for else Confirmation.share)
 
     def population_for(self, problem: Problem) -> int:
-        """With a `batch`, a generation is long enough for its slowest run to matter little."""
+        """With a `batch`, a generation is long beside the part of it that the next overlaps."""
         wide = -(-_RUNS_A_SLOT * self.batch // self.replications(problem))
         return (
             self.population if "population" in self.model_fields_set else max(self.population, wide)
@@ -78,14 +79,16 @@ def ga(problem: Problem, evaluate: Evaluate, rng: Generator, options: Ga) -> Out
     founders[0] = problem.start
     generations: list[dict[str, float]] = []
     reason, stalled = "max_generations", 0
+    late = min(-(-lag_for(options.batch) // len(evaluate.seeds)), options.population // 2)
+    rounds = Overlapping(evaluate, late)
     try:
-        population = sorted(evaluate(founders))
+        population = sorted(rounds.scores(founders))
         record = population[0]
         generations.append(_summary(population))
         while len(generations) < options.generations:
             parents = _fittest(population, survivors)
             children = _breed(space, np.array([parent.x for parent in parents]), options, rng)
-            population = sorted(parents + evaluate(children))  # the parents are the elite
+            population = sorted(parents + rounds.scores(children))  # the parents are the elite
             generations.append(_summary(population))
             stalled += 1
             if beats(population[0], record, options.min_gain):
@@ -93,6 +96,7 @@ def ga(problem: Problem, evaluate: Evaluate, rng: Generator, options: Ga) -> Out
             if stalled >= options.plateau:
                 reason = "plateau"
                 break
+        rounds.finish()
     except Stop as stop:
         reason = stop.reason
     details = {"generations": generations, "best_generation": len(generations) - stalled}

@@ -57,11 +57,12 @@ def test_runs_made_ahead_stay_within_the_budget(tmp_path, afresh):
         {"name": "auto"},
         {"name": "msm", "covariance_runs": 60, "restarts": 0},
         {"name": "posterior", "draws": 500},
+        {"name": "ga", "population": 16},
     ],
     ids=lambda method: method["name"],
 )
 def test_rounds_overlap_whichever_runs_finish_first(method, tmp_path, afresh):
-    runs = 1500 if method["name"] == "msm" else 400
+    runs = 1500 if method["name"] in ("msm", "ga") else 400
     folder = JobFolder(tmp_path, UNEVEN, method=method | {"batch": 6}, budget={"runs": runs})
     narrow, wide = afresh(folder, workers=2), afresh(folder, workers=6)
     assert answer(narrow) == answer(wide)
