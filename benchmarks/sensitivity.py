@@ -88,30 +88,33 @@ def accuracy(names: list[str], runs: int, seeds: range) -> None:
     print("Times smaller than Saltelli {:.1f}, HDMR {:.1f}, the better {:.1f}".format(*ratios))
 
 
-def _of_economy(case: tuple[Document, int]) -> Document:
-    method, seed = case
+def _of_economy(case: tuple[Document, int | None, int]) -> Document:
+    method, runs, seed = case
     outputs = ["growth", "inflation", "employment", "interest"]
     changes: Document = {
         "method": {"name": "sensitivity", "outputs": outputs} | method,
         "seed": seed,
     }
-    return Example("economy").solve(budget={}, **changes)[0]
+    return Example("economy").solve(budget={"runs": runs}, **changes)[0]
 
 
 def economy(rows: int, seeds: range) -> None:
-    cases: list[tuple[Document, int]] = [({"design": "sobol", "points": rows}, 1000)]
-    cases += [({"design": "sobol", "points": rows // 4}, 0), ({"design": "morris"}, 0)]
-    cases += [({}, seed) for seed in seeds]
+    cases: list[tuple[Document, int | None, int]] = [
+        ({}, 20_000, 0),
+        ({"design": "sobol", "points": rows}, None, 1000),
+        ({"design": "morris"}, None, 0),
+        *(({}, None, seed) for seed in seeds),
+    ]
     results = list(in_parallel(_of_economy, cases))
-    truth = {(r["output"], r["parameter"]): r for r in results[0]["details"]["summary"]}
-    for (method, seed), result in zip(cases, results, strict=True):
+    truth = {(r["output"], r["parameter"]): r for r in results[1]["details"]["summary"]}
+    for (method, runs, seed), result in zip(cases, results, strict=True):
         found = {(r["output"], r["parameter"]): r for r in result["details"]["summary"]}
         named = {pair for pair, row in found.items() if row["matters"]}
         matter = {pair for pair, row in truth.items() if row["matters"]}
         missed = {pair: truth[pair]["total"] for pair in matter - named}
         print(
-            f"\n{method}, seed {seed}: names {len(named & matter)} of the reference's "
-            f"{len(matter)} pairs of an output and a parameter, and {len(named - matter)} others"
+            f"\n{method}, budget {runs}, seed {seed}: names {len(named & matter)} of the "
+            f"reference's {len(matter)} pairs, and {len(named - matter)} others"
         )
         undecided = sum(found[pair]["matters"] is None for pair in missed)
         print(

@@ -32,10 +32,11 @@ from calibrant_core.inference.intervals import check_rivals, follow_profiles
 from calibrant_core.inference.restrictions import constrained_descent
 from calibrant_core.inference.sample_sizes import measure_sizes
 from calibrant_core.inference.sandwich import LinearFit, holding, t_quantile
-from calibrant_core.inference.summary import RIGHT_AND_LINEAR, InferenceSummary, blocked
+from calibrant_core.inference.summary import RIGHT_AND_LINEAR, InferenceSummary, blocked, unit_sizes
 from calibrant_core.numerics.damped_step import damped_step
 from calibrant_core.numerics.gauss_newton import PENALTY, Criterion, Position, project
 from calibrant_core.numerics.noisy_jacobian import MOSTLY_NOISE, JacobianEstimator
+from calibrant_core.numerics.whitening import Whitening
 from calibrant_core.parameters.step_sizes import magnitudes
 from calibrant_core.problem import Problem
 from calibrant_core.runs import seeds
@@ -161,20 +162,21 @@ class _Regression:
         errors.learn(measure_sizes(estimator, self.best.x), *self._runs_at_the_best())
         noise, whitening = errors.noise(self._simulated, int(estimator.free.sum()))
         given = self._linearisation
-        self._jacobian_t = (
-            given.jacobian_t if given else estimator.estimate_settled(self._slopes_at(), whitening)
-        )
+        self._jacobian_t = given.jacobian_t if given else self._slopes(whitening)
         jacobian_t = objective.changes(self._simulated, self._jacobian_t)
         alone = LinearFit(jacobian_t, whitening.without_restrictions, noise, estimator.smooth)
         noise, whitening = errors.noise(self._simulated, alone.rank, alone)
         fit = replace(alone, noise=noise, whitening=whitening)
         return replace(fit, whitening=fit.with_exact_restrictions_scaled())
 
-    def _slopes_at(self) -> Floats:
+    def _slopes(self, whitening: Whitening) -> Floats:
         """The search's last ones were taken so near the best point that their runs may serve."""
-        x, near = self.best.x, self._outcome.slopes_at
-        reach = _SAME_SLOPES * magnitudes(self._problem.space, x) * self._problem.space.real
-        return near if near is not None and (np.abs(near - x) <= reach).all() else x
+        space, x, near = self._problem.space, self.best.x, self._outcome.slopes_at
+        reach = _SAME_SLOPES * magnitudes(space, x) * space.real
+        if near is None or (np.abs(near - x) > reach).any():
+            return self._estimator.estimate_settled(x, whitening)
+        stretch = unit_sizes(space, x) / unit_sizes(space, near)  # as on a log scale
+        return self._estimator.estimate_settled(near, whitening) * stretch[:, None]
 
     def _runs_at_the_best(self) -> tuple[Floats, int]:
         """All that show the model's noise, and how many of them are behind `best`."""

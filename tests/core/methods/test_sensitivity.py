@@ -235,7 +235,7 @@ def test_a_poor_emulator_is_said_to_be_so_and_its_intervals_still_hold():
 
 
 def test_what_a_poor_emulator_cannot_see_is_neither_dismissed_nor_offered_for_fixing():
-    details = studied(rough)["details"]
+    details = studied(rough, options={"threshold": 0.6})["details"]
     assert not [row for row in details["summary"] if row["matters"] is False]
     assert None in [row["matters"] for row in details["summary"]]
     assert not details["idle"]["parameters"]

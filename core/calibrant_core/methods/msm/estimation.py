@@ -182,7 +182,8 @@ class _Estimation:
         space = self._problem.space
         stuck = space.real & (np.minimum(x, 1 - x) < _NEAR_A_BOUND)
         moved = space.repair(np.where(stuck, np.clip(x, inset, 1 - inset), x)[None], x)
-        works = Criterion(self._estimator, self._plain).at(moved)[0].loss < math.inf
+        with foreseeing_a_step(self._estimator, moved[0]):
+            works = Criterion(self._estimator, self._plain).at(moved)[0].loss < math.inf
         return moved[0] if works and self._problem.stochastic else x
 
     def _off_the_bounds(self, step: Step) -> Step:

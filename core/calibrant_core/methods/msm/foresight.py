@@ -1,7 +1,6 @@
 """Runs that idle slots make while `msm` waits for a few at a point where it may well stay."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 
 from calibrant_core.arrays import Floats
 from calibrant_core.numerics.noisy_jacobian import JacobianEstimator
@@ -12,13 +11,8 @@ _FORESEEN = 100
 """Enough to fill the slots until the few have ended."""
 
 
-@contextmanager
-def foreseeing_a_step(estimator: JacobianEstimator, x: Floats) -> Iterator[None]:
+def foreseeing_a_step(estimator: JacobianEstimator, x: Floats) -> AbstractContextManager[None]:
     """A step begins with the search's seeds and the covariance's, all at one point."""
-    evaluate, problem = estimator.evaluate, estimator.evaluate.problem
-    likely = [*evaluate.seeds, *seeds(problem.spec.seed, COVARIANCE_STREAM, _FORESEEN)]
-    (point,) = problem.space.decode(x[None])
-    with evaluate.ahead() as ahead:
-        if problem.stochastic and evaluate.batch > 1:
-            ahead.follow({"step": lambda own: own.runs(own.requests(point, likely))})
-        yield
+    evaluate = estimator.evaluate
+    covariance = seeds(evaluate.problem.spec.seed, COVARIANCE_STREAM, _FORESEEN)
+    return estimator.foreseeing(x[None], [*evaluate.seeds, *covariance])
