@@ -167,8 +167,9 @@ def rates(folder: Path, scale: float) -> None:
 
 def busy_slots(folder: Path, scale: float) -> None:
     """The job's own population and `batch: slots`, on runs of even and of lognormal length."""
+    own, wide = {"population": 128}, {"batch": "slots"}
     for model in ("sleeping", "uneven"):
-        for options in ({"population": 128}, {"batch": "slots"}):
+        for options in (own, wide, {**own, **wide}):
             job = _job(folder, model, 128, int(8000 * scale))
             del job["method"]["population"]
             with cluster(folder, 32) as ours:
