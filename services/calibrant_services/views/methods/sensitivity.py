@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from calibrant_core.errors import counted, listing
+from calibrant_core.errors import listing
 from calibrant_core.formats.csv_text import Rows, names_apart
 from calibrant_core.formats.documents import Document
 from calibrant_core.methods.sensitivity import Sensitivities
@@ -219,9 +219,9 @@ def _findings(data: Data) -> Iterator[Finding]:
     for title, rows in list(_ranked(data).items())[:_MOST_FINDINGS]:
         if names := [f"`{row['parameter']}`" for row in rows if row["matters"]]:
             yield Finding("neutral", f"`{title}` depends most on {listing(names, 8)}.")
-        if undecided := sum(row["matters"] is None for row in rows):
-            others = counted(undecided, "other parameter" if names else "parameter")
-            yield Finding("neutral", f"The emulator cannot tell if `{title}` depends on {others}.")
+        if names := [f"`{row['parameter']}`" for row in rows if row["matters"] is None]:
+            doubt = f"It is not yet known whether `{title}` depends on {listing(names, 8)}."
+            yield Finding("neutral", doubt)
 
 
 def _estimates(data: Data) -> Estimates:
