@@ -9,8 +9,7 @@ Everywhere, `jacobian` has a column for each parameter, and `jacobian_t` is its 
 latter's rows run over the targets, as a run's values do.
 """
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.linalg import eigh
@@ -60,14 +59,6 @@ class JacobianEstimator:
             if run.values is not None:
                 values[at] = run.values
         return values.reshape(len(xs), len(seeds), values.shape[1])
-
-    @contextmanager
-    def foreseeing(self, xs: Floats, seeds: Sequence[int]) -> Iterator[None]:
-        """With a `batch`, idle slots make these likely runs while the block waits for others."""
-        with self.evaluate.ahead() as ahead:
-            if seeds and self.evaluate.problem.stochastic and self.evaluate.batch > 1:
-                ahead.follow({"runs": lambda own: JacobianEstimator(own, seeds).runs(xs)})
-            yield
 
     def expect(self, x: Floats, seeds: Sequence[int]) -> None:
         (point,) = self.space.decode(x[None])
@@ -126,13 +117,9 @@ class JacobianEstimator:
         signal: float,
         widest: float,
         seeds: Sequence[int] | None = None,
-        likely: Sequence[int] = (),
     ) -> Floats:
-        """`likely` are further seeds, which may be wanted next on the same axes."""
         axes = self._allowed(x, self._axes)
-        with self.foreseeing(self._ends(x, axes).reshape(-1, len(x)), likely):
-            differences = self._differences(x, axes, seeds or self.seeds)
-        spans, by_seed, second_differences, centre = differences
+        spans, by_seed, second_differences, centre = self._differences(x, axes, seeds or self.seeds)
         by_seed = self._winsorised(centre, by_seed, whitening)
         changes = by_seed.mean(axis=1)
         lengths = np.linalg.norm(spans, axis=1)

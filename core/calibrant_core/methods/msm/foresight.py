@@ -1,6 +1,7 @@
 """Runs that idle slots make while `msm` waits for a few at a point where it may well stay."""
 
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from calibrant_core.arrays import Floats
 from calibrant_core.numerics.noisy_jacobian import JacobianEstimator
@@ -11,8 +12,12 @@ _FORESEEN = 100
 """Enough to fill the slots until the few have ended."""
 
 
-def foreseeing_a_step(estimator: JacobianEstimator, x: Floats) -> AbstractContextManager[None]:
+@contextmanager
+def foreseeing_a_step(estimator: JacobianEstimator, x: Floats) -> Iterator[None]:
     """A step begins with the search's seeds and the covariance's, all at one point."""
-    evaluate = estimator.evaluate
-    covariance = seeds(evaluate.problem.spec.seed, COVARIANCE_STREAM, _FORESEEN)
-    return estimator.foreseeing(x[None], [*evaluate.seeds, *covariance])
+    evaluate, problem = estimator.evaluate, estimator.evaluate.problem
+    with evaluate.ahead() as ahead:
+        if problem.stochastic and evaluate.batch > 1:
+            likely = [*evaluate.seeds, *seeds(problem.spec.seed, COVARIANCE_STREAM, _FORESEEN)]
+            ahead.follow({"step": lambda own: JacobianEstimator(own, likely).runs(x[None])})
+        yield

@@ -37,8 +37,7 @@ def for_a_covariance(
 
     def along_its_axes(signal: float, count: int) -> Floats:
         estimator.aim(x, guess, whitening, signal, WIDEST)
-        likely = seeds[count : 2 * count] if signal == _NOISY_SIGNAL else []
-        return estimator.estimate_wide(x, whitening, signal, WIDEST, seeds[:count], likely)
+        return estimator.estimate_wide(x, whitening, signal, WIDEST, seeds[:count])
 
     seeds, own = [*estimator.seeds, *spare], len(estimator.seeds)
     jacobian_t = along_its_axes(1, own)

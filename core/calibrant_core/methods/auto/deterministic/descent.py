@@ -13,7 +13,7 @@ from numpy.random import Generator
 from calibrant_core.arrays import Floats
 from calibrant_core.evaluation.evaluate import Evaluate
 from calibrant_core.evaluation.scores import Leaderboard, Score
-from calibrant_core.methods.auto.deterministic.trust_region import TrustRegion
+from calibrant_core.methods.auto.deterministic.trust_region import ENOUGH, TrustRegion
 from calibrant_core.methods.least_squares import LeastSquares, LevenbergMarquardt
 from calibrant_core.numerics.finite_differences import residuals
 from calibrant_core.numerics.second_order import SecondOrder
@@ -26,7 +26,7 @@ _NONLINEARITY = 0.5
 """If a minimum's Jacobian explains the way to a point but for this share, no other lies between."""
 _HOPELESS = 0.03
 """A descent is near a worse minimum if its whole steps promise this share of its lag, or less."""
-_FADING = (0.03, 2e-4)
+_FADING = (0.03, ENOUGH)
 """The shares of the loss that a descent's last two steps promise, at most, near its end."""
 _BENT = 0.05
 """Past this `bending`, one Gauss-Newton step would leave more than a millionth of the loss."""

@@ -28,7 +28,7 @@ step from crossing the box, and below the smallest a difference is mostly roundi
 _STALE = 4.0
 """A direction is probed again if its gradient rests on runs this many radii away. Less gives a
 surer model, for more runs."""
-_ENOUGH = 2e-4
+ENOUGH = 2e-4
 """A predicted gain below this share of the loss is left to the final polish."""
 _GROWTH = 2.5
 """Of the radius after a good step, over that step's length."""
@@ -110,7 +110,7 @@ class TrustRegion:
         length = float(np.linalg.norm((xs[0] - before.x) * self._scales))
         held_back = length > 0.8 * self._radius and predicted > 1e-9 * before.squares
         self.promises = [self.promises[1], np.inf if held_back else predicted]
-        if predicted < _ENOUGH * before.squares and not held_back:
+        if predicted < ENOUGH * before.squares and not held_back:
             self._radius = max(length, self._radius / 8)
             return not give_up(self) and (self._refresh(model, self._radius) or self._radius > 0.01)
         spare = self._probes(
