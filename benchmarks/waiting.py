@@ -12,6 +12,7 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 from statistics import geometric_mean, mean
 
@@ -23,6 +24,8 @@ from calibrant_services.store import Store
 RELEASE, SLOTS = "4aa0dde", 32
 _JOBS_AT_ONCE, _STARTING = 5, threading.Lock()
 """Jobs mostly sleep. They start one at a time, since starting 32 runners fills two cores."""
+_STOCHASTIC_JOBS_AT_ONCE = 3
+"""These compute more between their runs."""
 _ROOT = Path(__file__).parent.parent
 
 
@@ -98,26 +101,33 @@ def deterministic(seconds: float, seeds: range) -> None:
     print("Geometric means", *(f"{geometric_mean(own):.2f}" for own in zip(*ratios, strict=True)))
 
 
-def stochastic(seconds: float, _: range) -> None:
+def stochastic(seconds: float, seeds: range) -> None:
     observed = unseen_models.shops([0.3, 0.06, 0.1], random.Random(0))
     bounds = {"x0": (0.05, 0.9), "x1": (0, 0.3), "x2": (0, 0.3)}
     job = {
         "parameters": {name: {"min": low, "max": high} for name, (low, high) in bounds.items()},
         "targets": [{"values": {"y": observed}}],
     }
-    for name, runs in (
-        ("auto", None),
-        ("auto", 3000),
-        ("msm", None),
-        ("posterior", 1000),
-        ("posterior", 3000),
-    ):
-        method = {"name": name, "batch": "slots"} | (
-            {"precision": 0.01} if runs and name == "auto" else {}
-        )
-        result = timed("shops", seconds, job | {"method": method, "budget": {"runs": runs}})
-        busy = result["work"] / SLOTS / result["seconds"]
-        print(f"{name:10}{result['runs']['requested']:6,} runs, {busy:.0%} busy", flush=True)
+    ways: list[tuple[Document, int | None]] = [
+        ({"name": "auto"}, None),
+        ({"name": "posterior"}, 1000),
+        ({"name": "msm"}, None),
+        ({"name": "posterior"}, 3000),
+        ({"name": "auto", "precision": 0.01}, 3000),
+    ]
+    jobs = [
+        job | {"method": method | {"batch": "slots"}, "budget": {"runs": runs}, "seed": seed}
+        for seed in seeds
+        for method, runs in ways
+    ]
+    with ThreadPoolExecutor(_STOCHASTIC_JOBS_AT_ONCE) as pool:
+        results = list(pool.map(partial(timed, "shops", seconds), jobs))
+    for at, (method, _) in enumerate(ways):
+        own = results[at :: len(ways)]
+        busy = [result["work"] / SLOTS / result["seconds"] for result in own]
+        runs_made = mean(result["runs"]["requested"] for result in own)
+        each = ", ".join(f"{share:.1%}" for share in busy)
+        print(f"{method['name']:10}{runs_made:6,.0f} runs, {mean(busy):.1%} busy ({each})")
 
 
 def main() -> None:

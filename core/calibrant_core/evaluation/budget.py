@@ -43,6 +43,10 @@ class BudgetMeter:
         self._repeatable = True
         self.first_failure: tuple[Request, Failure] | None = None
         self.failed: set[int] = set()
+        self.latest_success: Request | None = None
+
+    def has_served(self, request: Request) -> bool:
+        return request.identity in self._numbers
 
     @property
     def used(self) -> int:
@@ -101,6 +105,8 @@ class BudgetMeter:
             if run.failure:
                 self.failed.add(number)
                 self.first_failure = self.first_failure or (request, run.failure)
+            else:
+                self.latest_success = request
         ends = zip(afforded, accumulate(map(len, afforded)), strict=True)
         return Served([runs[end - len(g) : end] for g, end in ends if end <= len(runs)], stop)
 

@@ -17,7 +17,7 @@ from calibrant_core.evaluation.budget import Stop
 from calibrant_core.evaluation.confirmation import Confirmation
 from calibrant_core.evaluation.evaluate import Evaluate
 from calibrant_core.evaluation.outcome import Outcome
-from calibrant_core.evaluation.overlap import Overlapping, lag_for
+from calibrant_core.evaluation.overlap import Overlapping
 from calibrant_core.evaluation.scores import Score
 from calibrant_core.formats.validation import Count, Fraction
 from calibrant_core.inference.fit_by_output import indicators
@@ -29,6 +29,7 @@ from calibrant_core.problem import Problem
 from calibrant_core.runs import Width
 
 _RUNS_A_SLOT = 8
+"""In a generation. Up to half of them overlap the next, since fast runs travel a few at a time."""
 
 
 class Ga(Search):
@@ -79,8 +80,8 @@ def ga(problem: Problem, evaluate: Evaluate, rng: Generator, options: Ga) -> Out
     founders[0] = problem.start
     generations: list[dict[str, float]] = []
     reason, stalled = "max_generations", 0
-    late = min(-(-lag_for(options.batch) // len(evaluate.seeds)), options.population // 2)
-    rounds = Overlapping(evaluate, late)
+    wide = options.batch * _RUNS_A_SLOT // len(evaluate.seeds) if options.batch > 1 else 0
+    rounds = Overlapping(evaluate, late=min(wide, options.population) // 2)
     try:
         population = sorted(rounds.scores(founders))
         record = population[0]

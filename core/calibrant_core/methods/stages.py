@@ -26,7 +26,7 @@ from calibrant_core.inference.noise_collapse import PATH_RUNS, fits_a_path, path
 from calibrant_core.methods.base import Method, MethodFunction, OptionsT, Search
 from calibrant_core.problem import Problem
 from calibrant_core.result_types import Assessed
-from calibrant_core.runs import SEARCH_STREAM, Run, seeds
+from calibrant_core.runs import SEARCH_STREAM, Request, Run, seeds
 from calibrant_core.traits import Need
 
 SearchT = TypeVar("SearchT", bound=Search)
@@ -55,7 +55,7 @@ def procedure(
 ) -> Method[OptionsT]:
     """The function does everything itself, within the budget.
 
-    If it fits targets, its best point is executed once more, as a check of the cache.
+    If it fits targets, one of its runs is asked for once more, as a check of the cache.
     """
 
     def run(problem: Problem, evaluate: Evaluate, rng: Generator, given: OptionsT) -> Outcome:
@@ -67,10 +67,17 @@ def procedure(
         if Need.FITTED_TARGETS not in needs:
             return outcome
         best = outcome.best or _start_alone(evaluate)
-        evaluate.meter([evaluate.requests(best.parameters, evaluate.seeds[:1], verify=True)])
+        evaluate.meter([[replace(_worth_verifying(best, evaluate), verify=True)]])
         return replace(outcome, best=best)
 
     return Method(options, run, function, needs=needs, **traits)
+
+
+def _worth_verifying(best: Score, evaluate: Evaluate) -> Request:
+    """The best point's run. A posterior's median may have none, and a new one would only make
+    every slot wait."""
+    meter, (request,) = evaluate.meter, evaluate.requests(best.parameters, evaluate.seeds[:1])
+    return request if meter.has_served(request) else meter.latest_success or request
 
 
 def point_estimate(

@@ -19,6 +19,7 @@ from calibrant_core.evaluation.evaluate import Evaluate
 from calibrant_core.numerics.finite_differences import FINE_STEP
 from calibrant_core.numerics.whitening import Whitening
 from calibrant_core.parameters.step_sizes import ASTRONOMICAL, magnitudes, whole_steps
+from calibrant_core.runs import Request
 
 WIDEST = 0.25
 """As a share of the box. A wider difference would say little of the point itself."""
@@ -50,19 +51,21 @@ class JacobianEstimator:
         self.noise_share = 0.0
         self._axes = np.eye(self.space.size)[self.free] * _FIRST_WIDTH
 
+    def _requests(self, xs: Floats, seeds: Sequence[int]) -> list[Request]:
+        return [r for point in self.space.decode(xs) for r in self.evaluate.requests(point, seeds)]
+
     def runs(self, xs: Floats, seeds: Sequence[int] | None = None) -> Floats:
         """Indexed by point, seed and target, with NaN for a run that failed."""
         seeds = self.seeds if seeds is None else seeds
-        requests = [r for p in self.space.decode(xs) for r in self.evaluate.requests(p, seeds)]
+        requests = self._requests(xs, seeds)
         values = np.full((len(requests), len(self.objective.observed)), np.nan)
         for at, run in enumerate(self.evaluate.runs(requests) if requests else []):
             if run.values is not None:
                 values[at] = run.values
         return values.reshape(len(xs), len(seeds), values.shape[1])
 
-    def expect(self, x: Floats, seeds: Sequence[int]) -> None:
-        (point,) = self.space.decode(x[None])
-        self.evaluate.meter.expect(self.evaluate.requests(point, seeds))
+    def expect(self, xs: Floats, more_seeds: Sequence[int] = ()) -> None:
+        self.evaluate.meter.expect(self._requests(xs, [*self.seeds, *more_seeds]))
 
     def worked(self, runs: Floats) -> Mask:
         return np.asarray(

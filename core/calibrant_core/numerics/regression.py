@@ -43,6 +43,18 @@ def quadratic(inputs: Floats) -> Floats:
     return np.asarray(inputs[:, first] * inputs[:, second])
 
 
+def remembered(features: Features) -> Features:
+    """Several regressions ask for the features of the same inputs, one after the other."""
+    latest: list[tuple[Floats, Floats]] = []
+
+    def of(inputs: Floats) -> Floats:
+        if not (latest and np.array_equal(latest[0][0], inputs)):
+            latest[:] = [(inputs.copy(), features(inputs))]
+        return latest[0][1]
+
+    return of
+
+
 def kernel(centres: Floats, length: float) -> Features:
     """Features whose products approach a squared-exponential kernel, beside the quadratic ones."""
 
@@ -55,7 +67,9 @@ def kernel(centres: Floats, length: float) -> Features:
     values, vectors = np.linalg.eigh(similarities(centres))
     kept = values > 1e-10 * values[-1]
     root = vectors[:, kept] / np.sqrt(values[kept])
-    return lambda inputs: np.hstack([quadratic(inputs) / length**2, similarities(inputs) @ root])
+    return remembered(
+        lambda inputs: np.hstack([quadratic(inputs) / length**2, similarities(inputs) @ root])
+    )
 
 
 def curved_features(inputs: Floats, rng: Generator, most: int = 120) -> list[Features]:
@@ -65,33 +79,47 @@ def curved_features(inputs: Floats, rng: Generator, most: int = 120) -> list[Fea
     return [quadratic, *(kernel(centres, length) for length in lengths)]
 
 
-class Regression:
-    """`free` gives the features that are not shrunk, and `shrunk` the others."""
+class Design:
+    """The part of a regression that does not depend on the outputs, which is most of its cost.
+
+    `free` gives the features that are not shrunk, and `shrunk` the others.
+    """
 
     def __init__(
         self,
         inputs: Floats,
-        outputs: Floats,
         shrunk: Features,
         weights: Floats | None = None,
         free: Features = linear,
-        rotated: bool = True,
     ):
-        self._free, self._shrunk = free, shrunk
-        root = np.ones((len(inputs), 1)) if weights is None else np.sqrt(weights)[:, None]
-        plane, curves, wanted = self._plane(inputs) * root, shrunk(inputs) * root, outputs * root
-        solver = np.linalg.pinv(plane, rcond=1e-9)
-        rest, across = wanted - plane @ (solver @ wanted), curves - plane @ (solver @ curves)
+        self.free, self.shrunk = free, shrunk
+        self.root = np.ones((len(inputs), 1)) if weights is None else np.sqrt(weights)[:, None]
+        self.plane, self.curves = _plane(free, inputs) * self.root, shrunk(inputs) * self.root
+        self.solver = np.linalg.pinv(self.plane, rcond=1e-9)
+        across = self.curves - self.plane @ (self.solver @ self.curves)
+        self.svd = np.linalg.svd(across, full_matrices=False)
+
+
+def _plane(free: Features, inputs: Floats) -> Floats:
+    return np.column_stack([np.ones(len(inputs)), free(inputs)])
+
+
+class Regression:
+    def __init__(self, design: Design, outputs: Floats, rotated: bool = True):
+        self._free, self._shrunk = design.free, design.shrunk
+        plane, curves, solver, root = design.plane, design.curves, design.solver, design.root
+        wanted = outputs * root
+        rest = wanted - plane @ (solver @ wanted)
         # Each principal axis gets a penalty of its own, so that a quiet one is not swamped.
         axes = np.linalg.svd(rest, full_matrices=False)[2] if rotated else np.eye(rest.shape[1])
         rest = rest @ axes.T
-        left, sizes, right = np.linalg.svd(across, full_matrices=False)
+        left, sizes, right = design.svd
         pulls, squares = left.T @ rest, sizes**2
         kept = squares / (squares + _PENALTIES[:, None] * (squares.max(initial=0) + 1e-300))
         totals = (rest**2).sum(axis=0)
         unexplained = np.maximum(totals - kept @ pulls**2, 1e-14 * totals + 1e-300)
         costs = (
-            max(len(inputs) - plane.shape[1], 1) * np.log(unexplained)
+            max(len(plane) - plane.shape[1], 1) * np.log(unexplained)
             - np.log1p(-kept).sum(axis=1)[:, None]
         )
         kept = kept[costs.argmin(axis=0)].T
@@ -101,13 +129,9 @@ class Regression:
         self.held_out = ((rest - left @ (kept * pulls)) / (1 - self.leverages)) @ axes / root
         """Each row's residual, had it been left out."""
 
-    def _plane(self, inputs: Floats) -> Floats:
-        return np.column_stack([np.ones(len(inputs)), self._free(inputs)])
-
     def __call__(self, inputs: Floats) -> Floats:
-        return np.asarray(
-            self._plane(inputs) @ self._of_the_plane + self._shrunk(inputs) @ self._of_the_curves
-        )
+        plane, curves = _plane(self._free, inputs), self._shrunk(inputs)
+        return np.asarray(plane @ self._of_the_plane + curves @ self._of_the_curves)
 
     @property
     def features(self) -> Features:
@@ -123,7 +147,7 @@ def best_regression(
         squares = (regression.held_out**2).mean(axis=0) + 1e-300
         return float(squares.sum() if exact else np.log(squares).sum())
 
-    return min((Regression(inputs, outputs, features) for features in choices), key=miss)
+    return min((Regression(Design(inputs, features), outputs) for features in choices), key=miss)
 
 
 def log_chance(inputs: Floats, happened: Mask, rng: Generator) -> Callable[[Floats], Floats]:

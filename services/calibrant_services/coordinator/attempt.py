@@ -200,6 +200,7 @@ class Attempt:
             try:
                 with closing(backend):
                     findings = calibrate(problem, backend, restart and Restart(**restart))
+                    backend.finish()
                 break
             except StaleCacheError as error:
                 store.caches.retire(cache.id)

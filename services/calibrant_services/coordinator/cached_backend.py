@@ -15,6 +15,7 @@ from calibrant_core.runs import Batch, FailureKind, Request, Run, Simulate, Widt
 from calibrant_core.targets.first_form import lost_something
 from calibrant_services.coordinator.cache_validation import dependency_names
 from calibrant_services.coordinator.journal import Fit, Journal
+from calibrant_services.coordinator.repeat_checks import RepeatChecks
 from calibrant_services.coordinator.runs_ahead import RunsAhead
 from calibrant_services.scheduler.executor import Execution
 from calibrant_services.store import Store
@@ -52,8 +53,10 @@ class CachedBackend:
         self._prefixes = execution.key_prefixes(cache.id)
         self._may_run_ahead = problem.spec.run_ahead
         self._ahead = RunsAhead(journal, execution, cache.id, lambda r: self._wanted(0, r).key)
+        self._repeats = RepeatChecks(journal, execution, self._learn_dependencies, self._unseeded)
 
     def close(self) -> None:
+        self._repeats.close()
         self._ahead.close()
 
     def expect(self, requests: Sequence[Request]) -> None:
@@ -84,19 +87,16 @@ class CachedBackend:
         self._journal.improved(best, history, fit)
 
     def check_repeats(self, request: Request, run: Run, times: int) -> None:
-        """Once for each model in a job, unless a stored run has just been repeated."""
-        journal, model = self._journal, request.model
-        if model in journal.state.get("repeated", ()) or journal.has_verified(model):
-            return
-        wanted = self._wanted(0, request)
-        for attempt in range(times):
-            # Under a name of its own, or the report of the first time could answer it.
-            key = hashlib.sha256(b"repeat %d " % attempt + wanted.key).digest()
-            again, _ = self._executed(wanted._replace(key=key))
-            if again.failure is None and differ(run, again):
-                journal.warn(unseeded_warning(self._problems[model], self.cache.versions))
-                break
-        journal.remember(repeated=[*journal.state.get("repeated", ()), model])
+        self._repeats.begin(self._wanted(0, request).key, request, run, times)
+
+    def _unseeded(self, model: str) -> None:
+        self._journal.warn(unseeded_warning(self._problems[model], self.cache.versions))
+
+    def finish(self) -> None:
+        """Wait for the checks that the method did not."""
+        if self._repeats.under_way():
+            for _ in self._results([], in_the_background=self._repeats.under_way):
+                pass
 
     def _wanted(self, number: int, request: Request) -> _Wanted:
         key = hashlib.sha256(self._prefixes[request.model] + request.identity).digest()
@@ -249,6 +249,7 @@ class CachedBackend:
                 self._learn_dependencies(report)
                 yield report.results
                 journal.acknowledge_later(report.receipt)
+            self._repeats.collect()
             meanwhile()
             journal.slots = execution.slots
             journal.flush_if_due(execution.note)

@@ -137,5 +137,5 @@ class RunsAhead:
     def close(self) -> None:
         for part in list(self._parts):
             self._end(part)
-        self._execution.withdraw_the_background()
+        self._execution.withdraw(self._background)
         self._count()

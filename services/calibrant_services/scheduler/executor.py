@@ -63,7 +63,10 @@ class Execution:
             name: RuntimeEstimate(model) for name, model in model_refs(problem, bundle).items()
         }
         self._news = threading.Event()
-        self.background = Background(dispatcher, job_queue, self._runtimes, self._news)
+        self.background = self.new_background()
+
+    def new_background(self) -> Background:
+        return Background(self._dispatcher, self._job_queue, self._runtimes, self._news)
 
     @property
     def slots(self) -> int:
@@ -73,8 +76,8 @@ class Execution:
     def seconds_a_run(self) -> float:
         return self._runtimes[MAIN_MODEL].seconds_a_run or 0
 
-    def withdraw_the_background(self) -> None:
-        self.background.withdraw(not (self._halt.is_set() and self._dispatcher.pool.remote))
+    def withdraw(self, background: Background) -> None:
+        background.withdraw(not (self._halt.is_set() and self._dispatcher.pool.remote))
 
     def key_prefixes(self, cache_id: str) -> dict[str, bytes]:
         """For each model. The cache's fingerprint names only the main one's function."""

@@ -8,7 +8,6 @@ import contextlib
 import hashlib
 import os
 import re
-import shutil
 import site
 import stat
 import sys
@@ -77,6 +76,8 @@ class Dependencies:
             if event == "open" and arguments[2] & _WRITING:
                 self._written.add(os.path.abspath(os.fsdecode(arguments[0])))
             elif event == "subprocess.Popen":
+                import shutil  # slow to import
+
                 words = _words(arguments[1])
                 for word in filter(os.path.isfile, [shutil.which(words[0]) or "", *words[1:]]):
                     self._note(word)

@@ -7,10 +7,8 @@ import contextlib
 import ctypes
 import os
 import select
-import shutil
 import signal
 import sys
-from pathlib import Path
 
 _PR_SET_CHILD_SUBREAPER = 36
 
@@ -30,6 +28,8 @@ def fork_supervised(scratch: str) -> None:
         os.killpg(runner, signal.SIGKILL)
     _kill_children([runner] if status is None else [])
     if status is None:  # the parent may be gone, and unable to tidy up
+        import shutil  # slow to import
+
         shutil.rmtree(scratch, ignore_errors=True)
     code = -signal.SIGTERM if status is None else os.waitstatus_to_exitcode(status)
     os._exit(128 - code if code < 0 else code)
@@ -66,8 +66,8 @@ def _kill_children(known: list[int]) -> None:
 
 def _children() -> list[int]:
     found = []
-    for stat in Path("/proc").glob("[0-9]*/stat"):
-        with contextlib.suppress(OSError, IndexError):
-            if int(stat.read_bytes().rpartition(b")")[2].split()[1]) == os.getpid():
-                found.append(int(stat.parent.name))
+    for pid in filter(str.isdecimal, os.listdir("/proc") if os.path.isdir("/proc") else ()):
+        with contextlib.suppress(OSError, IndexError), open(f"/proc/{pid}/stat", "rb") as stat:
+            if int(stat.read().rpartition(b")")[2].split()[1]) == os.getpid():
+                found.append(int(pid))
     return found

@@ -9,13 +9,15 @@ method.
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from calibrant_core.arrays import Floats
 from calibrant_core.inference.residual_covariance import outliers
 from calibrant_core.inference.sandwich import LinearFit, holding
-from calibrant_core.methods.msm.foresight import foreseeing_a_step
+from calibrant_core.methods.msm.foresight import a_step_from, foreseeing
+from calibrant_core.methods.msm.identification import sweeps
 from calibrant_core.numerics.gauss_newton import PENALTY, Criterion, Position
 
 FEWEST_WORKING = 0.6
@@ -115,8 +117,9 @@ class ShortMove:
     def _at(self, x: Floats) -> Confirmed:
         criterion, seeds, most = self._criterion, self._sample.seeds, _ERROR[self._final]
         estimator, exact = criterion.estimator, criterion.whitening.exact
+        following = partial(sweeps, x=x, fit=self._fit) if self._final else a_step_from(x)
         while True:
-            with foreseeing_a_step(estimator, x):
+            with foreseeing(estimator, following):
                 runs = estimator.runs(x[None], seeds[: self._count])[0]
             good = estimator.worked(runs)
             if good.mean() < FEWEST_WORKING:

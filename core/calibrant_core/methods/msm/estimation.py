@@ -20,7 +20,7 @@ from calibrant_core.inference.restrictions import constrained_descent
 from calibrant_core.inference.summary import InferenceSummary
 from calibrant_core.methods.msm.assessment import Assessment
 from calibrant_core.methods.msm.first_step import first_estimates
-from calibrant_core.methods.msm.foresight import foreseeing_a_step
+from calibrant_core.methods.msm.foresight import a_step_from, foreseeing
 from calibrant_core.methods.msm.moment_weights import EARLY_RIDGE, plain_weights
 from calibrant_core.methods.msm.options import Msm
 from calibrant_core.methods.msm.regression import BASIN, Regression
@@ -154,7 +154,7 @@ class _Estimation:
         # An end that works on the first seeds may still fail on the others.
         whole = Criterion(self._estimator, self._plain)
         for at, end in enumerate([*ends, *(p for _, p in self._trail[::-1])]):
-            with foreseeing_a_step(self._estimator, end.x):
+            with foreseeing(self._estimator, a_step_from(end.x)):
                 works = whole.at(end.x[None])[0].loss < math.inf
             if works:
                 self._record(end)
@@ -182,7 +182,7 @@ class _Estimation:
         space = self._problem.space
         stuck = space.real & (np.minimum(x, 1 - x) < _NEAR_A_BOUND)
         moved = space.repair(np.where(stuck, np.clip(x, inset, 1 - inset), x)[None], x)
-        with foreseeing_a_step(self._estimator, moved[0]):
+        with foreseeing(self._estimator, a_step_from(moved[0])):
             works = Criterion(self._estimator, self._plain).at(moved)[0].loss < math.inf
         return moved[0] if works and self._problem.stochastic else x
 

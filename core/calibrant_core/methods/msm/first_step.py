@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import chain, islice
 
 import numpy as np
 from numpy.random import Generator
@@ -43,6 +44,11 @@ def first_estimates(
             return Regression(own, own_rng).descend(criterion, x, BASIN, improved)
         return descend(criterion, x, 40 if problem.stochastic else 300, None, improved)
 
+    scouts = JacobianEstimator(evaluate, estimator.seeds[:1])
+    drawn = (problem.space.sample(_CANDIDATES_A_RESTART * restarts, rng) for _ in range(_ROUNDS))
+    early = [next(drawn)] if evaluate.batch > 1 else []
+    for xs in early:  # they need not wait for the first search
+        scouts.expect(xs)
     ends: list[Position] = []
     regress, tried = False, [problem.start]
     if problem.stochastic:
@@ -50,11 +56,8 @@ def first_estimates(
         pilot = regression.descend(criterion, problem.start, BASIN, improved)
         if regress := regression.arrived and pilot.loss < np.inf:
             ends.append(pilot)
-    for _ in range(_ROUNDS if restarts else 1):
-        candidates = problem.space.sample(_CANDIDATES_A_RESTART * restarts, rng)
-        scouted = Criterion(JacobianEstimator(evaluate, estimator.seeds[:1]), whitening).at(
-            candidates
-        )
+    for candidates in islice(chain(early, drawn), _ROUNDS if restarts else 1):
+        scouted = Criterion(scouts, whitening).at(candidates)
         tried += _apart(tried, scouted, restarts)
         searches = [partial(search, x, regress) for x in tried[len(ends) :]]
         ends += evaluate.all_in_lockstep(searches, rng)

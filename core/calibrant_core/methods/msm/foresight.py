@@ -1,23 +1,41 @@
-"""Runs that idle slots make while `msm` waits for a few at a point where it may well stay."""
+"""Runs that idle slots make while `msm` waits for the slowest of a stage: those of the next."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 
 from calibrant_core.arrays import Floats
+from calibrant_core.evaluation.evaluate import Evaluate
 from calibrant_core.numerics.noisy_jacobian import JacobianEstimator
 from calibrant_core.runs import seeds
 
 COVARIANCE_STREAM = "covariance"
 _FORESEEN = 100
-"""Enough to fill the slots until the few have ended."""
+"""Enough to fill the slots until the slowest run has ended."""
+
+Foreseen = Callable[[JacobianEstimator], object]
 
 
 @contextmanager
-def foreseeing_a_step(estimator: JacobianEstimator, x: Floats) -> Iterator[None]:
-    """A step begins with the search's seeds and the covariance's, all at one point."""
-    evaluate, problem = estimator.evaluate, estimator.evaluate.problem
+def foreseeing(estimator: JacobianEstimator, likely: Foreseen) -> Iterator[None]:
+    """`likely` gets an estimator of its own, with the same seeds."""
+
+    def task(own: Evaluate) -> None:
+        likely(JacobianEstimator(own, estimator.seeds))
+
+    evaluate = estimator.evaluate
     with evaluate.ahead() as ahead:
-        if problem.stochastic and evaluate.batch > 1:
-            likely = [*evaluate.seeds, *seeds(problem.spec.seed, COVARIANCE_STREAM, _FORESEEN)]
-            ahead.follow({"step": lambda own: JacobianEstimator(own, likely).runs(x[None])})
+        if evaluate.problem.stochastic and evaluate.batch > 1:
+            ahead.follow({"next": task})
         yield
+
+
+def a_step_from(x: Floats) -> Foreseen:
+    return partial(_first_runs_of_a_step, x)
+
+
+def _first_runs_of_a_step(x: Floats, estimator: JacobianEstimator) -> None:
+    """The search's seeds and the covariance's, all at one point."""
+    evaluate = estimator.evaluate
+    covariance = seeds(evaluate.problem.spec.seed, COVARIANCE_STREAM, _FORESEEN)
+    estimator.runs(x[None], [*evaluate.seeds, *covariance])

@@ -17,7 +17,7 @@ from calibrant_core.evaluation.evaluate import Evaluate
 from calibrant_core.evaluation.overlap import lag_for
 from calibrant_core.methods.auto.stochastic.archive import Archive
 from calibrant_core.methods.auto.stochastic.local_search import ResponseSurfaceSearch
-from calibrant_core.methods.msm.foresight import foreseeing_a_step
+from calibrant_core.methods.msm.foresight import a_step_from, foreseeing
 from calibrant_core.numerics.gauss_newton import Criterion, Position
 
 BASIN, ROUGH, FINE = 0.7, 0.5, 0.2
@@ -97,6 +97,8 @@ class Regression:
             if (fitted := search.iterate) and search.short_moves >= _ARRIVED:
                 enough = max(precision**2 * fitted.noise_that_matters, _SLACK * fitted.loss)
                 self.arrived = fitted.expected_regret <= enough
-        search.finish()
-        with foreseeing_a_step(criterion.estimator, search.x):
-            return criterion.at(search.x[None])[0]
+        x = search.x  # the rounds that are still under way will serve the next descent
+        with foreseeing(criterion.estimator, a_step_from(x)):
+            end = criterion.at(x[None])[0]
+            search.finish()
+        return end

@@ -1,8 +1,10 @@
 """The Jacobian of a later step, on no more runs than its purpose needs."""
 
 import math
+from functools import partial
 
 from calibrant_core.arrays import Floats
+from calibrant_core.methods.msm.foresight import foreseeing
 from calibrant_core.numerics.noisy_jacobian import WIDEST, JacobianEstimator
 from calibrant_core.numerics.whitening import Whitening
 
@@ -35,14 +37,17 @@ def for_a_covariance(
     if guess is None:
         return estimator.estimate_settled(x, whitening, spare)
 
-    def along_its_axes(signal: float, count: int) -> Floats:
-        estimator.aim(x, guess, whitening, signal, WIDEST)
-        return estimator.estimate_wide(x, whitening, signal, WIDEST, seeds[:count])
+    def along_its_axes(own: JacobianEstimator, signal: float, seeds: list[int]) -> Floats:
+        own.aim(x, guess, whitening, signal, WIDEST)
+        return own.estimate_wide(x, whitening, signal, WIDEST, seeds)
 
-    seeds, own = [*estimator.seeds, *spare], len(estimator.seeds)
-    jacobian_t = along_its_axes(1, own)
+    noisy = partial(along_its_axes, signal=_NOISY_SIGNAL)
+    seeds, count = [*estimator.seeds, *spare], max(len(estimator.seeds), _NOISY_SEEDS)
+    with foreseeing(estimator, partial(noisy, seeds=seeds[:count])):
+        jacobian_t = along_its_axes(estimator, 1, estimator.seeds)
     if estimator.noise_share > _TOLERABLE_NOISE:
-        jacobian_t = along_its_axes(_NOISY_SIGNAL, count := max(own, _NOISY_SEEDS))
+        with foreseeing(estimator, partial(noisy, seeds=seeds[: count + count // 2])):
+            jacobian_t = noisy(estimator, seeds=seeds[:count])
         if estimator.axes_fit and (excess := estimator.noise_share / _TOLERABLE_NOISE) > 1:
-            jacobian_t = along_its_axes(_NOISY_SIGNAL, math.ceil(count * excess))
+            jacobian_t = noisy(estimator, seeds=seeds[: math.ceil(count * excess)])
     return jacobian_t if estimator.axes_fit else estimator.estimate_settled(x, whitening, spare)

@@ -129,7 +129,7 @@ class Stepper:
     def step(self, x: Floats, stage: Stage) -> Step:
         estimator, objective = self.estimator, self.estimator.objective
         if estimator.evaluate.batch > 1:  # the few runs that come first need no round of their own
-            estimator.expect(x, [*estimator.seeds, *self._covariance_seeds(stage)])
+            estimator.expect(x[None], self._covariance_seeds(stage))
         sizes = measure_sizes(estimator, x)
         ratios = sizes.ratios
         if self.options.observed_n and self.options.simulated_n:

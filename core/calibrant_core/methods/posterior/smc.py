@@ -14,7 +14,7 @@ from calibrant_core.methods.posterior.emulator.modes import find_modes, likeliho
 from calibrant_core.methods.posterior.emulator.summaries import Summaries, features_of
 from calibrant_core.methods.posterior.study import Runs, Sampled, Study
 from calibrant_core.numerics.mixtures import Mixture, best_fitted, covariance_of
-from calibrant_core.numerics.regression import Regression, Whitener, flat, linear
+from calibrant_core.numerics.regression import Design, Regression, Whitener, flat, linear
 from calibrant_core.numerics.tempering import effective_size, resampled
 
 _RUNS_A_PARTICLE = 60
@@ -138,14 +138,8 @@ class _Population:
             self._log_weights[usable][nearest],
         )
         if adjusted:
-            trend = Regression(
-                misses,
-                points,
-                linear,
-                special.softmax(log_weights) * len(points) + 1e-9,
-                flat,
-                rotated=False,
-            )
+            weights = special.softmax(log_weights) * len(points) + 1e-9
+            trend = Regression(Design(misses, linear, weights, flat), points, rotated=False)
             moved = points - trend(misses) + trend(0 * misses[:1])
             points = np.where(
                 np.isfinite(self._study.unknowns.log_prior(moved))[:, None], moved, points

@@ -2,13 +2,12 @@
 
 import importlib
 import importlib.util
-import inspect
 import json
 import os
-import pickle
 import sys
 from collections.abc import Callable
 from functools import reduce
+from types import FunctionType
 from typing import Any
 
 from ..errors import ModelError
@@ -25,15 +24,10 @@ class PythonModel:
         self._seed(0)  # a model may draw its population as it is imported
         self._setup = setup
         self._function = _load(setup)
-        try:
-            inspect.signature(self._function).bind({}, 0)
-        except TypeError:
+        if not _takes_two_arguments(self._function):
             raise ModelError(
-                "load",
-                "The model must take two arguments, as in `def simulate(params, seed)`.",
-            ) from None
-        except ValueError:  # a compiled function does not tell its signature
-            pass
+                "load", "The model must take two arguments, as in `def simulate(params, seed)`."
+            )
 
     def __call__(self, parameters: str, seed: int) -> bytes:
         os.chdir(self._setup.folder)
@@ -41,6 +35,21 @@ class PythonModel:
         stored = encode(self._function(json.loads(parameters), seed))
         check_size(stored, self._setup.output_limit)
         return stored
+
+
+def _takes_two_arguments(function: Callable[..., Any]) -> bool:
+    code = function.__code__ if isinstance(function, FunctionType) else None
+    if code and (code.co_argcount, code.co_kwonlyargcount) == (2, 0):
+        return True
+    import inspect  # slow to import, and a job may start hundreds of runners
+
+    try:
+        inspect.signature(function).bind({}, 0)
+    except TypeError:
+        return False
+    except ValueError:  # a compiled function does not tell its signature
+        pass
+    return True
 
 
 class _Lender:
@@ -63,6 +72,8 @@ def _load(setup: Setup) -> Callable[..., Any]:
         sys.meta_path.append(_Lender(setup.calibrant))
     file, _, name = setup.entry.rpartition(":")
     if not file:
+        import pickle  # slow to import
+
         if setup.in_own_environment:  # which may lack it, or have one that cannot read ours
             _module_at(setup.cloudpickle, "cloudpickle")
         with open(os.path.join(folder, setup.entry), "rb") as stream:
@@ -72,7 +83,7 @@ def _load(setup: Setup) -> Callable[..., Any]:
     try:
         function: Callable[..., Any] = reduce(getattr, name.split("."), module)
     except AttributeError:
-        defined = [key for key, value in vars(module).items() if inspect.isfunction(value)]
+        defined = [key for key, value in vars(module).items() if isinstance(value, FunctionType)]
         own = [key for key in defined if getattr(module, key).__module__ == module.__name__]
         raise ModelError(
             "load",

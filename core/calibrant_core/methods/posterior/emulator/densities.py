@@ -17,7 +17,7 @@ from scipy import special
 
 from calibrant_core.arrays import Floats
 from calibrant_core.numerics.mixtures import fitted, log_sum_exp
-from calibrant_core.numerics.regression import Features, Regression, flat
+from calibrant_core.numerics.regression import Design, Features, Regression, flat
 
 Density = Callable[[Floats, Floats], Floats]
 """From m rows of outputs and n of parameters, the m × n log densities."""
@@ -60,32 +60,33 @@ class StudentT:
                 break
 
 
+def _variance_design(inputs: Floats, curves: Features) -> Design:
+    return Design(inputs, lambda at: np.hstack([at.clip(-6, 6), curves(at) / 2]), free=flat)
+
+
 class LocationScale:
     def __init__(self, inputs: Floats, outputs: Floats, curves: Features, uneven: bool = False):
         self.inputs, self._log_variances = inputs, list[Regression]()
-        self._mean = Regression(inputs, outputs, curves)
+        self._mean = Regression(Design(inputs, curves), outputs)
         self.tails = StudentT(self._mean.held_out)
+        of_variances = _variance_design(inputs, curves) if uneven else None
         for _ in range(2 if uneven else self.tails.dof < 20):
             weights = self.tails.weights
-            if uneven:
-                self._fit_variances(self._mean.held_out, curves)
+            if of_variances:
+                self._fit_variances(self._mean.held_out, of_variances)
                 weights = StudentT(self._mean.held_out / self._sd(inputs)).weights / np.exp(
                     2 * np.log(self._sd(inputs)).mean(axis=1)
                 )
-            self._mean = Regression(inputs, outputs, curves, weights / weights.mean())
+            self._mean = Regression(Design(inputs, curves, weights / weights.mean()), outputs)
             self.tails = StudentT(self._mean.held_out / self._sd(inputs))
 
-    def _fit_variances(self, residuals: Floats, curves: Features) -> None:
+    def _fit_variances(self, residuals: Floats, design: Design) -> None:
         """A part that all outputs share, and then each one's own, by Fisher scoring."""
         inputs, squares = self.inputs, residuals**2 / (residuals**2).mean(axis=0)
-
-        def features(at: Floats) -> Floats:
-            return np.hstack([at.clip(-6, 6), curves(at) / 2])
-
         logs, self._log_variances = np.log(squares + 1e-3 * np.median(squares, axis=0) + 1e-300), []
         for step in range(2):
-            shared = Regression(inputs, logs.mean(axis=1, keepdims=True), features, free=flat)
-            own = Regression(inputs, logs - shared(inputs), features, free=flat, rotated=False)
+            shared = Regression(design, logs.mean(axis=1, keepdims=True))
+            own = Regression(design, logs - shared(inputs), rotated=False)
             self._log_variances = [shared, own]
             found = shared(inputs) + own(inputs)
             self._range = found.min(axis=0), found.max(axis=0)

@@ -23,6 +23,7 @@ from calibrant_core.methods.posterior.likelihoods import Likelihood
 from calibrant_core.methods.posterior.study import Runs, Sampled, Study
 from calibrant_core.numerics.mixtures import best_fitted
 from calibrant_core.numerics.regression import (
+    Design,
     Regression,
     Whitener,
     best_regression,
@@ -51,9 +52,9 @@ class _Expert:
             if len(points) > 2 * points.shape[1] + 4
             else [flat]
         )
+        design = Design(inputs, choices[min(1, len(choices) - 1)])
         plain, logged = (
-            Regression(inputs, each, choices[min(1, len(choices) - 1)], rotated=False).held_out
-            for each in (outputs, logs)
+            Regression(design, each, rotated=False).held_out for each in (outputs, logs)
         )
         self._logged = positive & (np.abs(logged * outputs).sum(axis=0) < np.abs(plain).sum(axis=0))
         scaled = np.where(self._logged, logs, outputs)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from calibrant_core.arrays import Floats, Ints
-from calibrant_core.numerics.regression import Regression, flat, linear
+from calibrant_core.numerics.regression import Design, Regression, flat, linear
 
 _MOST_OUTPUTS = 300
 """More are averaged with their neighbours."""
@@ -52,7 +52,9 @@ class Summaries:
         wanted = np.hstack([inputs, inputs**2 / 2**0.5]) if inputs.shape[1] <= 6 else inputs
         self._stages, misses = [], wanted
         for first in (min(outputs, _MOST_OUTPUTS), 0):
-            regression = Regression(features[:, first:], misses, linear, free=flat, rotated=False)
+            regression = Regression(
+                Design(features[:, first:], linear, free=flat), misses, rotated=False
+            )
             gains = regression.held_out.var(axis=0) < (1 - _LEAST_EXPLAINED) * misses.var(axis=0)
             self._stages.append((first, regression, gains))
             misses = np.where(gains, regression.held_out, misses)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.random import Generator
 
 from calibrant_core.arrays import Floats
-from calibrant_core.numerics.regression import Regression, flat, quadratic
+from calibrant_core.numerics.regression import Design, Regression, flat, quadratic
 
 
 def _steps(values: Floats) -> Floats:
@@ -47,11 +47,11 @@ class OutputScales:
             return np.arcsinh(units), -np.log(2 * spread * np.hypot(1, units))
 
         self._scales = [lambda raw: (raw, 0 * raw), powered(0.5), powered(0.25), powered(0), tamed]
-        curves = quadratic if len(inputs) > inputs.shape[1] ** 2 else flat
+        design = Design(inputs, quadratic if len(inputs) > inputs.shape[1] ** 2 else flat)
         merits = []
         for scale in self._scales:
             scaled, log_slopes = scale(values)
-            residuals = Regression(inputs, scaled, curves, rotated=False).held_out
+            residuals = Regression(design, scaled, rotated=False).held_out
             merits.append(
                 log_slopes.sum(axis=0) - len(values) * np.log(residuals.std(axis=0) + 1e-300)
             )
