@@ -13,14 +13,14 @@ demo: install
 	$(BIN)/calibrant run services/calibrant_services/examples/flu
 
 quick: lint
-	$(BIN)/pytest -n 2 --dist worksteal tests/core tests/workers/child tests/workers/runner \
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal tests/core tests/workers/child tests/workers/runner \
 		tests/services/scheduler tests/services/submission tests/services/views $(ARGS)
 
 # Three at once suit two cores, since the tests of servers spend much of their time waiting.
 test: lint
 	$(BIN)/python -m tests.support.servers
 	$(BIN)/python -m compileall -q $(SOURCES)
-	$(BIN)/pytest -n 3 --dist worksteal $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 3 --dist worksteal $(ARGS)
 
 lint: $(VENV)/.installed-for-tests
 	$(BIN)/ruff check .

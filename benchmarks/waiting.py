@@ -114,6 +114,7 @@ def stochastic(seconds: float, seeds: range) -> None:
         ({"name": "msm"}, None),
         ({"name": "posterior"}, 3000),
         ({"name": "auto", "precision": 0.01}, 3000),
+        ({"name": "auto", "precision": 0.01}, 1000),
     ]
     jobs = [
         job | {"method": method | {"batch": "slots"}, "budget": {"runs": runs}, "seed": seed}

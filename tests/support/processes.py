@@ -5,9 +5,12 @@ import os
 import re
 import subprocess
 import sys
+import tempfile
+from pathlib import Path
 
 import httpx
 
+from tests.support.forked import Forked, can_fork
 from tests.support.servers import free_port
 from tests.support.waiting import wait_until
 
@@ -17,9 +20,28 @@ ANOTHER_HOST = ["unshare", "--pid", "--fork", "--mount-proc"]
 """Others cannot see its processes, and so do not know when it has died."""
 
 
+def _forked_run(arguments, cwd=".", env=None, input="", timeout=None):
+    with tempfile.TemporaryDirectory() as scratch:
+        streams = [Path(scratch, name) for name in ("in", "out", "errors")]
+        streams[0].write_text(input)
+        process = Forked(arguments, env or os.environ, cwd, streams)
+        try:
+            code = process.wait(timeout)
+        finally:
+            process.kill()
+        return subprocess.CompletedProcess(arguments, code, *(s.read_text() for s in streams[1:]))
+
+
+def _is_usual(environment):
+    return CALIBRANT[0] == sys.executable and can_fork(environment)
+
+
 def run(*arguments, code=0, **options):
-    command = [*CALIBRANT, *map(str, arguments)]
-    done = subprocess.run(command, capture_output=True, text=True, check=False, **options)
+    if _is_usual(options.get("env", os.environ)):
+        done = _forked_run(arguments, **options)
+    else:
+        command = [*CALIBRANT, *map(str, arguments)]
+        done = subprocess.run(command, capture_output=True, text=True, check=False, **options)
     assert code in (None, done.returncode), done.stdout + done.stderr
     shown = re.sub(r'"logger": "[\w.]+"', "", done.stderr)
     assert "calibrant_" not in shown, "a traceback of ours was shown:\n" + done.stderr
@@ -48,14 +70,18 @@ class Processes:
         home.mkdir(parents=True)
         environment = os.environ | {f"CALIBRANT_{k.upper()}": str(v) for k, v in settings.items()}
         with (home / "log").open("w") as log:
-            process = subprocess.Popen(
-                [*within, *CALIBRANT, *map(str, arguments)],
-                stdout=log,
-                stderr=log,
-                cwd=home,
-                env=environment,
-                start_new_session=True,
-            )
+            if _is_usual(environment) and not within:
+                process = Forked(arguments, environment, home, [os.devnull, log.name, log.name])
+            else:
+                command = [*within, *CALIBRANT, *map(str, arguments)]
+                process = subprocess.Popen(
+                    command,
+                    stdout=log,
+                    stderr=log,
+                    cwd=home,
+                    env=environment,
+                    start_new_session=True,
+                )
         process.log = home / "log"
         self.started.append(process)
         return process

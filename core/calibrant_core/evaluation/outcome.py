@@ -50,6 +50,8 @@ class Outcome:
     details: dict[str, Any] = field(default_factory=dict)
     """Of the types that the method declares."""
     diagnostics: list[Diagnostic] = field(default_factory=list)
+    doubts: list[Diagnostic] = field(default_factory=list)
+    """A search's reasons not to rely on the intervals that will be put around `best`."""
     artifacts: dict[str, Rows] = field(default_factory=dict)
     """Tables that are too large for the result. They are stored beside it."""
     slopes_at: Floats | None = None

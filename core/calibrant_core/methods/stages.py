@@ -186,4 +186,4 @@ def _assessed(outcome: Outcome, evaluate: Evaluate, options: Search) -> Outcome:
         (request,) = evaluate.requests(outcome.best.parameters, evaluate.seeds[:1])
         meter.check_repeats(request, Run(outcome.best.simulated))
     confirmed = outcome.details.get("confirmation", {"seeds": 0, "runs": 0})
-    return outcome.doubted(failure_doubts(confirmed["runs"], confirmed["seeds"]))
+    return outcome.doubted(outcome.doubts + failure_doubts(confirmed["runs"], confirmed["seeds"]))

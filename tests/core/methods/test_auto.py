@@ -6,8 +6,10 @@ from scipy import optimize
 
 from benchmarks.deterministic import cases
 from benchmarks.direct import InProcess
+from calibrant_core.evaluation.scores import Score
+from calibrant_core.methods.auto.pattern import leaves_only_noise, misses_the_pattern
 from tests.support import cycles
-from tests.support.in_process import solve
+from tests.support.in_process import problem, solve
 
 T = np.linspace(0, 4, 12)
 DECAY = {"size": {"min": 1, "max": 100}, "rate": {"min": 0, "max": 5}}
@@ -71,6 +73,26 @@ def test_a_flat_line_through_a_cycle_is_not_trusted_because_three_descents_agree
         assert result["best"]["parameters"] == pytest.approx(cycles.TRUTH, rel=0.25)
 
 
+def test_a_missed_pattern_is_seen_in_rows_of_any_order():
+    days, towns = np.tile(np.arange(20), 2), np.repeat(["north", "south"], 20)
+    waves = 10 + np.sin(days / 2) * np.where(towns == "north", 1, -1)
+    for rows in (np.argsort(days, kind="stable"), np.random.default_rng(0).permutation(40)):
+        data = "town,day,y\n" + "".join(f"{towns[at]},{days[at]},{waves[at]}\n" for at in rows)
+        objective = problem(
+            {"y.csv": data}, targets=[{"file": "y.csv", "index": ["town", "day"]}]
+        ).objective
+
+        def score(misses, objective=objective):
+            simulated = objective.observed + misses
+            return Score(np.zeros(1), {}, objective.loss(simulated), simulated, squares=0)
+
+        pattern, noise = 10 - objective.observed, np.random.default_rng(1).normal(size=40)
+        assert misses_the_pattern(objective, score(pattern))
+        assert not misses_the_pattern(objective, score(noise))
+        assert not leaves_only_noise(objective, score(pattern / 100), pattern / 100)
+        assert leaves_only_noise(objective, score(noise / 100), noise / 100)
+
+
 def test_a_budget_that_leaves_the_pattern_unexplained_is_named():
     def flat(p, seed):
         return {"y": np.full(30, p["size"] + p["rate"])}
@@ -110,6 +132,37 @@ def test_a_stochastic_fit_stops_by_itself_and_sooner_if_less_is_asked():
     )
     assert fine["stop_reason"] == rough["stop_reason"] == "converged"
     assert len(few.asked) < 250 < len(many.asked) < 2000
+
+
+def test_a_stochastic_fit_does_not_pin_down_for_ever_what_the_data_hardly_see():
+    def ridge(p, seed):
+        rng = np.random.default_rng([seed, int(1e9 * p["a"])])  # no noise cancels in a pair
+        return {"y": 20 * (p["a"] + p["b"]) * T + p["a"] * T**2 / 8 + rng.normal(size=len(T))}
+
+    job = {"parameters": {name: {"min": 0, "max": 1} for name in "ab"}}
+    job["targets"] = [{"values": ridge({"a": 0.5, "b": 0.5}, 0)}]
+    result, backend = solve(ridge, method={"name": "auto", "precision": 0.08}, **job)
+    assert result["stop_reason"] == "converged"
+    assert len(backend.asked) < 4 * 6 / 0.08**2 / 2  # half of those after which it gives up
+    design, observed = np.c_[20 * T + T**2 / 8, 20 * T], job["targets"][0]["values"]["y"]
+    least = optimize.lsq_linear(design, observed, (0, 1))
+    found = list(result["best"]["parameters"].values())
+    assert ((design @ found - observed) ** 2).sum() < 2 * least.cost + 0.5
+
+
+def test_a_stochastic_flat_line_through_a_cycle_is_searched_past_or_else_doubted():
+    def wave(p, seed=None):
+        return {"y": p["size"] * np.sin(p["rate"] * np.arange(40) / 2)}
+
+    job = {"parameters": {"size": {"min": 0, "max": 3}, "rate": {"min": 0.1, "max": 5}}}
+    job |= {"targets": [{"values": wave({"size": 2, "rate": 0.9})}]}
+    right = []
+    for seed in range(6):
+        method = {"name": "auto", "precision": 0.3}
+        result, _ = solve(noisy(wave, 0.1), method=method, seed=seed, **job)
+        right.append(result["best"]["parameters"]["rate"] == pytest.approx(0.9, abs=0.02))
+        assert right[-1] != ("misses the pattern" in str(result["inference"]["reasons"]))
+    assert sum(right) >= 4
 
 
 def test_its_regression_gives_the_standard_errors_at_no_further_runs():

@@ -96,7 +96,7 @@ class Regression:
                 return centre
             if (fitted := search.iterate) and search.short_moves >= _ARRIVED:
                 enough = max(precision**2 * fitted.noise_that_matters, _SLACK * fitted.loss)
-                self.arrived = fitted.expected_regret <= enough
+                self.arrived = fitted.expected_regret() <= enough
         x = search.x  # the rounds that are still under way will serve the next descent
         with foreseeing(criterion.estimator, a_step_from(x)):
             end = criterion.at(x[None])[0]

@@ -16,7 +16,7 @@ from calibrant_core.evaluation.evaluate import Evaluate
 from calibrant_core.evaluation.outcome import Outcome
 from calibrant_core.evaluation.scores import Score
 from calibrant_core.methods.auto.deterministic.descent import SAME_LOSS, Minima, Minimum
-from calibrant_core.methods.auto.deterministic.pattern import leaves_only_noise, misses_the_pattern
+from calibrant_core.methods.auto.pattern import leaves_only_noise, misses_the_pattern
 from calibrant_core.methods.least_squares import LeastSquares, settle
 from calibrant_core.numerics.finite_differences import residuals
 from calibrant_core.numerics.second_order import SecondOrder

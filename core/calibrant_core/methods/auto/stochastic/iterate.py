@@ -108,9 +108,12 @@ class Iterate:
         """The part of `noise` that the parameters could chase."""
         return float(self._hessian_axes[2].sum())
 
-    @property
-    def expected_regret(self) -> float:
-        """The loss that is expected to be lost through the error in `x`."""
+    def expected_regret(self, widest_se: float = math.inf) -> float:
+        """The loss that is expected to be lost through the error in `x`.
+
+        Errors in the Jacobian count only along axes with a standard error up to `widest_se`, as a
+        share of the box. That takes the misfit for the data's noise, up to one run's.
+        """
         # A parameter that the misfit presses against a bound has no error.
         inside = (self.x > _ON_BOUND) & (self.x < 1 - _ON_BOUND)
         basis = np.linalg.qr(self.region.metric[:, inside])[0]
@@ -124,6 +127,9 @@ class Iterate:
             * variances
             / (eigenvalues + self.noise * variances + 1e-300)
         )
+        lengths = np.linalg.norm(np.linalg.solve(self.region.metric, eigenvectors), axis=0)
+        of_a_residual = min(self.lack_of_fit / self.deviations.shape[1], self._typical_noise)
+        from_jacobian = from_jacobian[lengths * np.sqrt(of_a_residual / eigenvalues) <= widest_se]
         return self.surface.variance(self.at) * self.noise_that_matters + float(from_jacobian.sum())
 
     def wanted_axes(self, runs: int) -> Floats:

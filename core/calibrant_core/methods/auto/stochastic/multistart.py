@@ -7,11 +7,14 @@ import numpy as np
 from numpy.random import Generator
 
 from calibrant_core.arrays import Floats
+from calibrant_core.diagnostics import Code, Diagnostic
+from calibrant_core.errors import counted
 from calibrant_core.evaluation.budget import Stop
 from calibrant_core.evaluation.evaluate import Evaluate
 from calibrant_core.evaluation.outcome import Linearisation, Outcome
 from calibrant_core.evaluation.overlap import lag_for
 from calibrant_core.evaluation.scores import Score
+from calibrant_core.methods.auto.pattern import misses_the_pattern
 from calibrant_core.methods.auto.stochastic.archive import Archive
 from calibrant_core.methods.auto.stochastic.iterate import Iterate
 from calibrant_core.methods.auto.stochastic.local_search import ResponseSurfaceSearch
@@ -22,14 +25,22 @@ _SCOUTS = 3
 _ROUND = 2
 """Times the parameters and 2: a round's runs, which is about a mirrored pair for each parameter
 and some repeats of the centre."""
-_FEWEST_STEPS = 12
-"""That a budget must allow for a search to arrive, each knowing the last one's runs."""
-_MOST_SEARCHES = 4
-"""Each costs hundreds of runs, and a model that cannot fit would otherwise never stop."""
+_FEWEST_STEPS = 20
+"""That a budget must allow a search, each knowing the last one's runs. About ten bring it there."""
+_UNSEEN_SHARE = 0.2
+"""Of a search's runs so far: as many may be under way once it has arrived, whatever the budget."""
+_MOST_SEARCHES, _MOST_FOR_A_PATTERN = 4, 9
+"""Each costs hundreds of runs, and a model that cannot fit would otherwise never stop. The second
+holds while the best fit misses the data's pattern, since most starts may lead to such a one."""
 _ARRIVED = 3
 """Short moves in a row. One or two may be luck."""
 _WITHIN_THE_NOISE = 3
 """A lack of fit up to this many times one run's noise is what data from the model itself show."""
+_LONG = 3
+"""Times 1 / precision²: twice the usual runs. A longer search no longer pins down the directions
+that the data hardly see, which would take tens of thousands of runs and tell nothing."""
+_HARDLY_SEEN = 0.25
+"""A standard error, as a share of the box, with which an interval spans the whole of it."""
 
 Slack = Callable[[float], float]
 """How much of a loss is not worth gaining."""
@@ -65,9 +76,10 @@ class _Multistart:
 
     def _advance(self, search: ResponseSurfaceSearch, least: int = 0) -> None:
         count = max(_ROUND * (self._size + 2), self._batch // 3, least)
-        # Once it has arrived, it has no steps left to make.
-        runs = math.inf if search.short_moves >= _ARRIVED else self._runs
-        search.advance(count, self._rng, lag_for(self._batch, runs / _FEWEST_STEPS - count))
+        most = self._runs / _FEWEST_STEPS - count
+        if search.short_moves >= _ARRIVED:
+            most = max(most, _UNSEEN_SHARE * search.runs)
+        search.advance(count, self._rng, lag_for(self._batch, most))
         board = self._evaluate.board
         if search.iterate:
             board.record([self._score(search.iterate)], self._evaluate.meter.used)
@@ -100,28 +112,42 @@ class _Multistart:
         )
 
     def find_the_basin(self) -> None:
-        """A search that fits within the noise needs no rival. Otherwise two must agree."""
-        starts = self._scout(_SCOUTS * (self._size + 3)) or [self._problem.start]
-        while starts and len(self._searches) < _MOST_SEARCHES:
-            self._searches.append(
-                search := ResponseSurfaceSearch(self._problem, self._archive, starts.pop(0))
-            )
-            while (
-                search.short_moves < _ARRIVED
-                and search.runs < 60 * (self._size + 2) + 20 * (self._batch - 1)
-                and not self._joins(search)
-            ):
-                self._advance(search)
+        """A search that fits within the noise needs no rival. Otherwise two must agree, on a fit
+        that follows the data."""
+        scouts = _SCOUTS * (self._size + 3)
+        starts = self._scout(scouts) or [self._problem.start]
+        while starts:
+            search = ResponseSurfaceSearch(self._problem, self._archive, starts.pop(0))
+            self._searches.append(search)
+            self._travel(search)
             joined = self._joins(search)
             self._searches.sort(key=lambda each: each.loss)
-            best = self._searches[0].iterate
-            if joined or (
-                best
-                and best.lack_of_fit < _WITHIN_THE_NOISE * best.noise * self._archive.replications
-            ):
+            astray = self._misses_the_pattern()
+            if self._fits_within_the_noise() or (joined and not astray):
                 return
             search.finish()
+            if len(self._searches) >= (_MOST_FOR_A_PATTERN if astray else _MOST_SEARCHES):
+                return
+            starts = self._scout(scouts) if astray else starts
             starts = sorted(starts[: len(starts) // 2 + 1], key=self._nearness)
+
+    def _travel(self, search: ResponseSurfaceSearch) -> None:
+        most = 60 * (self._size + 2) + 20 * (self._batch - 1)
+        while search.short_moves < _ARRIVED and search.runs < most and not self._joins(search):
+            self._advance(search)
+
+    @property
+    def _lowest(self) -> Iterate | None:
+        return min(self._searches, key=lambda each: each.loss).iterate
+
+    def _fits_within_the_noise(self) -> bool:
+        best, replications = self._lowest, self._archive.replications
+        return bool(best and best.lack_of_fit < _WITHIN_THE_NOISE * best.noise * replications)
+
+    def _misses_the_pattern(self) -> bool:
+        if not (best := self._lowest) or self._fits_within_the_noise():
+            return False
+        return misses_the_pattern(self._problem.objective, self._score(best))
 
     def _nearness(self, x: Floats) -> float:
         return -min(float(np.linalg.norm(x - search.x)) for search in self._searches)
@@ -147,7 +173,9 @@ class _Multistart:
         if not (iterate := search.iterate) or search.short_moves < _ARRIVED:
             return False
         noise = iterate.noise_that_matters * self._archive.replications
-        return iterate.expected_regret <= max(precision**2 * noise, slack(iterate.loss))
+        long = search.runs * self._archive.replications > _LONG / precision**2
+        regret = iterate.expected_regret(_HARDLY_SEEN if long else math.inf)
+        return regret <= max(precision**2 * noise, slack(iterate.loss))
 
     def outcome(self, reason: str) -> Outcome:
         search = min(self._searches, key=lambda each: each.loss, default=None)
@@ -163,4 +191,17 @@ class _Multistart:
             settled=search.short_moves > 1,
             linearisation=Linearisation(search.iterate.raw_jacobian_t(), deviations),
             details={"minima": [{"parameters": s.parameters, "loss": s.loss} for s in ends]},
+            doubts=self._doubts(),
         )
+
+    def _doubts(self) -> list[Diagnostic]:
+        if not self._misses_the_pattern():
+            return []
+        return [
+            Code.RIVAL_MINIMUM.says(
+                "The best fit misses the pattern of the data, by far more than the model's noise. "
+                f"Either the model cannot follow it, or a better fit lies where "
+                f"{counted(len(self._searches), 'start')} did not lead. Give the parameters a "
+                "`start` or narrower bounds, or raise the budget."
+            )
+        ]

@@ -17,8 +17,8 @@ from calibrant_core.evaluation.evaluate import Evaluate
 from calibrant_core.evaluation.scores import Leaderboard, Score
 from calibrant_core.methods.auto.deterministic.descent import warmed_up
 from calibrant_core.methods.auto.deterministic.multistart import descend_until_agreed
-from calibrant_core.methods.auto.deterministic.pattern import misses_the_pattern
 from calibrant_core.methods.auto.deterministic.trust_region import TrustRegion
+from calibrant_core.methods.auto.pattern import misses_the_pattern
 from calibrant_core.methods.posterior.emulator.support import Support
 from calibrant_core.methods.posterior.likelihoods import Likelihood, Product, Stated, Unstated
 from calibrant_core.methods.posterior.study import Study
