@@ -16,11 +16,11 @@ quick: lint
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal tests/core tests/workers/child tests/workers/runner \
 		tests/services/scheduler tests/services/submission tests/services/views $(ARGS)
 
-# Three at once suit two cores, since the tests of servers spend much of their time waiting.
+# Four at once suit two cores, since the tests of servers spend much of their time waiting.
 test: lint
 	$(BIN)/python -m tests.support.servers
-	$(BIN)/python -m compileall -q $(SOURCES)
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 3 --dist worksteal $(ARGS)
+	$(BIN)/python -m compileall -q -j 0 $(SOURCES) benchmarks tests/support
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 4 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 lint: $(VENV)/.installed-for-tests
 	$(BIN)/ruff check .

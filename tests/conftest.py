@@ -5,6 +5,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from calibrant_services.store import Store
+from tests.support import forked
 from tests.support.processes import Processes
 from tests.support.servers import Postgres, Redis
 
@@ -19,6 +20,20 @@ settings.load_profile("seeded")
 
 for name in [name for name in os.environ if name.startswith("CALIBRANT_")]:
     del os.environ[name]
+
+
+def pytest_collection_modifyitems(items):
+    """The longest files go first, so that those which mostly wait do so beside the others."""
+    longest = ("tests/docs/", "tests/api/test_browser.py", "tests/cluster/", "tests/core/methods/")
+
+    def place(item):
+        return next((at for at, path in enumerate(longest) if item.nodeid.startswith(path)), 99)
+
+    items.sort(key=place)
+
+
+def pytest_collection_finish():
+    forked.allow()  # only now, since some libraries set variables as they are imported
 
 
 @pytest.fixture(autouse=True)

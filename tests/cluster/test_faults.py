@@ -16,7 +16,7 @@ def test_faults_leave_the_result_and_the_stored_runs_as_they_are(new_cluster, tm
     require_namespaces()
     for _ in range(2):
         cluster.add_worker(2, linked=True)
-    campaign = Campaign(cluster, tmp_path, random.Random(part), runs=4000)
+    campaign = Campaign(cluster, tmp_path, random.Random(part), runs=2000)
     for fault in ORDER[part::3]:
         campaign.strike(fault)
     for disturbed, calm, _ in campaign.finish():

@@ -15,6 +15,12 @@ ROOT = Path(__file__).parents[2]
 UV = [sys.executable, "-m", "uv", "--quiet"]
 
 
+@pytest.fixture(autouse=True)
+def with_bytecode(monkeypatch):
+    """Or each command would compile every library again."""
+    monkeypatch.delenv("PYTHONDONTWRITEBYTECODE", raising=False)
+
+
 def call(*command, **options):
     return subprocess.check_output(list(map(str, command)), text=True, **options)
 

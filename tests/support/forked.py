@@ -1,7 +1,7 @@
 """Starts the real command as a fork of a process that has already imported it.
 
 The imports take longer than most commands do, and the tests run hundreds. The manual's examples,
-and any command whose interpreter would start differently, get a fresh one.
+and any command with other variables than Calibrant's own changed, get a fresh interpreter.
 """
 
 import atexit
@@ -27,19 +27,20 @@ _SERVER.set_forkserver_preload(
         *("scipy.optimize", "scipy.spatial", "scipy.stats"),
     ]
 )
-_READ_AT_THE_START = ("PYTHON", "LANG", "LC_", "TZ", "OPENBLAS_")
+_usual = {}
 
 
-def _interpreter_settings(environment):
-    return {k: v for k, v in environment.items() if k.startswith(_READ_AT_THE_START)}
+def _beside_our_settings(environment):
+    return {k: v for k, v in environment.items() if not k.startswith(("CALIBRANT_", "PYTEST_"))}
 
 
-_USUAL = _interpreter_settings(os.environ)
+def allow():
+    """From now on, with the variables as they stand. A benchmark must start the command as users do."""
+    _usual.update(_beside_our_settings(os.environ))
 
 
 def can_fork(environment):
-    """Not for a benchmark, which must measure the command as users start it."""
-    return "PYTEST_CURRENT_TEST" in os.environ and _interpreter_settings(environment) == _USUAL
+    return bool(_usual) and _beside_our_settings(environment) == _usual
 
 
 def _become(arguments, environment, folder, streams):

@@ -51,6 +51,7 @@ ARRAYS = [
     OnlyInterface(np.array(VALUES, "f4")),
     OnlyDlpack(np.array(VALUES, "f4")),
     array.array("f", VALUES),
+    array.array("d", VALUES),
     memoryview(array.array("f", VALUES)),
     (ctypes.c_float.__ctype_be__ * 3)(*VALUES),
     map(decimal.Decimal, VALUES),

@@ -1,8 +1,8 @@
 """One output's values, from whatever holds them: a list, or an array of any library.
 
-Only NumPy's own arrays are read as bytes. Any other is first made one through the standard
-protocols, since a library may copy NumPy's methods and not their meaning: JAX's `astype("<f8")`
-gives float32.
+Only NumPy's and Python's own arrays are read as bytes. Any other is first converted through the
+standard protocols, since a library may copy NumPy's methods and not their meaning: JAX's
+`astype("<f8")` gives float32.
 """
 
 import importlib
@@ -10,6 +10,7 @@ import itertools
 import math
 import struct
 import sys
+from array import array as StandardArray
 from collections.abc import Mapping
 from datetime import date
 from typing import Any, NamedTuple
@@ -42,6 +43,8 @@ def kind_of(value: Any) -> str:
 def values_of(name: str, given: Any) -> Values:
     if isinstance(given, float):
         return Values(struct.pack("<d", given), ())
+    if type(given) is StandardArray and given.typecode == "d" and sys.byteorder == "little":
+        return Values(given.tobytes(), (len(given),))
     plain = _plain(given)
     values = _of_ndarray(name, plain) if _is_numpy(plain) else _of_cells(name, plain)
     shape = getattr(given, "shape", None)
