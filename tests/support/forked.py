@@ -35,7 +35,7 @@ def _beside_our_settings(environment):
 
 
 def allow():
-    """From now on, with the variables as they stand. A benchmark must start the command as users do."""
+    """With the variables as they stand. Benchmarks never do, and start commands as users do."""
     _usual.update(_beside_our_settings(os.environ))
 
 
