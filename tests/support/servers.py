@@ -141,7 +141,7 @@ class Redis:
         wait_until(self.answers, "Redis to start")
 
     def client(self):
-        return redis.Redis.from_url(self.url, protocol=2)
+        return redis.Redis.from_url(self.url, protocol=2, socket_timeout=90)
 
     def answers(self):
         assert self.process.poll() is None

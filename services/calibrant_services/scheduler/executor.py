@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 from calibrant_core import limits
-from calibrant_core.errors import JobFailedError
+from calibrant_core.errors import InputError, JobFailedError
 from calibrant_core.formats.run_outputs import is_first_form
 from calibrant_core.problem import Problem
 from calibrant_core.runs import MAIN_MODEL, Failure, FailureKind, Request, Run, read_run
@@ -119,7 +119,7 @@ class Execution:
 
     def inherits(self, key: bytes) -> bool:
         """Whether the run was executed for this job, under an earlier coordinator."""
-        return self._job_queue.has_early(name_of(key))
+        return self._job_queue.inherits(name_of(key))
 
     def check_halt(self) -> None:
         if self._halt.is_set():
@@ -152,6 +152,8 @@ class Execution:
                 probed = report.probed
                 for failure in filter(None, (result.failure for result in report.results)):
                     problem = f"{failure.message}\n\n{failure.detail}".strip()
+                    if failure.kind == FailureKind.LOAD:
+                        raise InputError(problem)
         if probed is None:
             raise JobFailedError(f"No worker could start a runner for the model. {problem}")
         return probed

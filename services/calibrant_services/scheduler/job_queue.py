@@ -117,8 +117,9 @@ class JobQueue:
     def _live_workers(self) -> set[str]:
         return {w.name for w in self._pool.workers() if w.pool == self.pool_name and w.slots}
 
-    def has_early(self, name: str) -> bool:
-        return name in self._early
+    def inherits(self, name: str) -> bool:
+        """An earlier coordinator may store an adopted run's result before we hear of it."""
+        return name in self._early or any(name in flight.open for flight in self._adopted)
 
     @property
     def trouble(self) -> str | None:

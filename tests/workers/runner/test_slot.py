@@ -179,3 +179,15 @@ def simulate(p, seed):
 """
     for result in execute("", xs=(0, 1), files={"model.py": model}):
         assert list(Outputs(result.outputs).numbers) == [0, np.random.RandomState(7).random()]
+
+
+@pytest.mark.parametrize(("imported", "answers"), [("lost_library", False), ("math", True)])
+def test_a_worker_without_the_models_library_does_not_say_that_it_changed(imported, answers):
+    text = f"import {imported}\ndef simulate(p, seed): pass"
+    slot, reports = Slot(lambda _: pack({"model.py": File(text.encode())})), []
+    model, asked = ModelRef("b", "model.py:simulate", None, 10_000, "a"), "lib:lost_library.py"
+    slot.execute(Chunk("c", "default", model, [], [asked], ["probe"]), reports.append, bool)
+    slot.close_idle(0)
+    (report,) = reports
+    assert report.probed == ({asked: "absent"} if answers else None)
+    assert [result.could_not_load for result in report.results] == [True] * (not answers)

@@ -10,7 +10,7 @@ import traceback
 from typing import TYPE_CHECKING, Any
 
 from . import pipe_protocol
-from .dependencies import Dependencies
+from .dependencies import ABSENT, Dependencies
 from .errors import ModelError
 from .models.python_model import PythonModel
 from .setup import Setup
@@ -77,7 +77,7 @@ class _Runner:
             if self._trouble:
                 self._send_json(pipe_protocol.FAILURE, self._trouble.fields)
             elif "probe" in command:
-                self._send_json(pipe_protocol.PROBED, self._dependencies.probe(command["probe"]))
+                self._probe(command["probe"])
             elif "load" in command:
                 self._load()
             else:
@@ -92,13 +92,29 @@ class _Runner:
     def _send_json(self, kind: bytes, content: object) -> None:
         self._send(kind, json.dumps(content).encode())
 
+    def _probe(self, names: list[str]) -> None:
+        """A worker that lacks a library of the model cannot tell whether that has changed."""
+        states = self._dependencies.probe(names)
+        lacking = any(name.startswith("lib:") and states[name] == ABSENT for name in names)
+        if failure := lacking and not self._is_command and self._failure_to_load():
+            self._send(pipe_protocol.FAILURE, failure)
+        else:
+            self._send_json(pipe_protocol.PROBED, states)
+
     def _load(self) -> None:
-        try:
-            self._model = self._command_model() if self._is_command else PythonModel(self._setup)
-        except BaseException as error:
-            self._send(pipe_protocol.FAILURE, self._failure(error, loading=True))
+        if failure := self._failure_to_load():
+            self._send(pipe_protocol.FAILURE, failure)
         else:
             self._send(pipe_protocol.LOADED)
+
+    def _failure_to_load(self) -> bytes | None:
+        try:
+            self._model = self._model or (
+                self._command_model() if self._is_command else PythonModel(self._setup)
+            )
+        except BaseException as error:
+            return self._failure(error, loading=True)
+        return None
 
     def _command_model(self) -> "CommandModel":
         from .models.command_model import CommandModel  # slow to import
