@@ -10,7 +10,7 @@ from playwright.sync_api import expect, sync_playwright
 from tests.support.tools import lack
 
 NAMES = ("chromium-headless-shell", "chromium", "chromium-browser", "google-chrome", "chrome")
-"""The first is Chromium without its windows and menus, which halves the time of these tests."""
+"""The first is Chromium without its windows and menus, which is quicker."""
 _QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
 expect.set_options(timeout=90_000)
 

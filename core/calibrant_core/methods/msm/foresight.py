@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
 
 from calibrant_core.arrays import Floats
 from calibrant_core.evaluation.evaluate import Evaluate
@@ -31,11 +30,11 @@ def foreseeing(estimator: JacobianEstimator, likely: Foreseen) -> Iterator[None]
 
 
 def a_step_from(x: Floats) -> Foreseen:
-    return partial(_first_runs_of_a_step, x)
+    """It begins with the search's seeds and the covariance's, all at one point."""
 
+    def first_runs(estimator: JacobianEstimator) -> None:
+        evaluate = estimator.evaluate
+        covariance = seeds(evaluate.problem.spec.seed, COVARIANCE_STREAM, _FORESEEN)
+        estimator.runs(x[None], [*evaluate.seeds, *covariance])
 
-def _first_runs_of_a_step(x: Floats, estimator: JacobianEstimator) -> None:
-    """The search's seeds and the covariance's, all at one point."""
-    evaluate = estimator.evaluate
-    covariance = seeds(evaluate.problem.spec.seed, COVARIANCE_STREAM, _FORESEEN)
-    estimator.runs(x[None], [*evaluate.seeds, *covariance])
+    return first_runs
