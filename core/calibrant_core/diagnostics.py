@@ -42,6 +42,7 @@ class Code(StrEnum):
     DOUBTFUL_PARENT = auto()
     EXTREME_WEIGHTS = auto()
     TOTALS_MISSED = auto()
+    HOW_READ = auto()
     DOUBTFUL_DATA = auto()
     DOUBTFUL_JOIN = auto()
     DOUBTFUL_TEMPLATE = auto()
@@ -61,10 +62,10 @@ class Code(StrEnum):
 
     def says(self, text: str) -> "Diagnostic":
         bad = self in (Code.MODEL_REJECTED, Code.CONSTRAINTS_REJECTED)
-        note = self in (Code.PRIOR_AS_PENALTY, Code.PLAN_CHANGED, Code.CACHE_RENEWED)
-        return Diagnostic(self, "bad" if bad else "note" if note else "caution", text)
+        return Diagnostic(self, "bad" if bad else "note" if self in _NOTES else "caution", text)
 
 
+_NOTES = (Code.HOW_READ, Code.PRIOR_AS_PENALTY, Code.PLAN_CHANGED, Code.CACHE_RENEWED)
 UNFINISHED = (Code.BUDGET_CUT_SEARCH, Code.BUDGET_CUT_SAMPLE)
 """With one of these a job has not done what it was asked, though its status is `succeeded`."""
 

@@ -45,7 +45,7 @@ class Problem:
     @property
     def notes(self) -> list[Diagnostic]:
         targets = (each.objective.targets for each in self.by_model.values())
-        notes = [Code.DOUBTFUL_DATA.says(note) for each in targets for note in each.notes]
+        notes = [Code.HOW_READ.says(note) for each in targets for note in each.notes]
         if penalties := self.objective.penalties:
             notes.append(
                 Code.PRIOR_AS_PENALTY.says(

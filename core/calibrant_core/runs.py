@@ -25,6 +25,7 @@ class FailureKind(StrEnum):
     INSTALL = "install"  # its requirements cannot be installed
     LOAD = "load"  # it cannot be imported, built or started
     FORM = "form"  # its outputs lack a name, or are of a type that cannot be stored
+    DOUBTFUL = "doubtful"  # its outputs could be read in two ways, which ends the job
     ROWS = "rows"  # its outputs lack rows, perhaps only at this point
     NOT_FINITE = "not_finite"
     RAISED = "raised"

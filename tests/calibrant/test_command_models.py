@@ -101,7 +101,7 @@ def test_outputs_in_each_form(tmp_path, output, files):
         ('[1] "starting"\n[1] 0.25', "value", 0.25),
         ("seed: 3\n0.25\nDone", "value", 0.25),
         ("loss\n0.25", "loss", 0.25),
-        ("2020-01-01 12:00 start\nloss = 1,234", "loss", 1.234),
+        ("2020-01-01 12:00 start\nloss = 1,23", "loss", 1.23),
     ],
 )
 def test_a_single_number_among_other_printing(tmp_path, printed, name, value):
@@ -210,11 +210,10 @@ def test_a_command_that_cannot_work_says_why(tmp_path, model, script, message):
         calibrant.calibrate(command_job(tmp_path, script, model=model).path)
 
 
-def test_check_warns_of_a_misspelt_placeholder_and_shows_how_the_data_were_read(tmp_path):
-    folder = command_job(tmp_path, arguments=["{sede}"])
+def test_check_shows_how_the_data_were_read(tmp_path):
+    folder = command_job(tmp_path)
     folder.write("observed.csv", "Title\nt;y\n1;3\n2;5,5 p\n3;7\n")
     shown = " ".join(run("check", folder.path).stdout.split())
-    assert "{sede} in the command is not a parameter" in shown
     assert "cells between semicolons; header on line 2; data on lines 3 to 5" in shown
     assert "decimal commas; y: dropped 1 flag" in shown
 
@@ -242,3 +241,58 @@ def test_a_command_may_write_a_binary_table(file, tmp_path):
     model = {"command": ["cp", str(tmp_path / file), "."], "output": file}
     result = calibrate(JobFolder(tmp_path, model=model, budget={"runs": 1}).path)
     assert [row["simulated"] for row in result.fit] == [1e-105, 5.5, 7]
+
+
+@pytest.mark.parametrize("printed", ["total = {:,.0f}", "{:,.0f}", "t total\\n1 {:,.0f}"])
+def test_a_printed_comma_that_could_group_thousands_is_refused_whenever_it_appears(
+    tmp_path, printed
+):
+    name = "total" if "total" in printed else "value"
+    job = {
+        "parameters": {"a": {"min": 0, "max": 9000, "start": 500}},
+        "targets": [{"values": {name: 2500}}],
+        "method": {"name": "sample", "points": [{"a": 500}, {"a": 2500}, {"a": 900}]},
+    }
+    folder = command_job(tmp_path, f'print("{printed}".format(p["a"]))', (), {"output": "stdout"})
+    with pytest.raises(calibrant.InputError, match=r'2,500 could have a decimal.*`decimal: "."`'):
+        calibrate(folder.path, **job)
+    model = folder.job["model"] | {"output": {"file": "stdout", "decimal": "."}}
+    best = calibrate(folder.path, model=model, **job).best
+    assert (best.parameters, best.loss) == ({"a": 2500}, 0)
+
+
+@pytest.mark.parametrize("mark", [-999, "-999"])
+@pytest.mark.parametrize(
+    "printed", ["y\n1\n-999.00\n3", "y = 1\ny = -999\ny = 3", '{"y": [1, -999, 3]}']
+)
+def test_a_number_marks_a_missing_output_however_it_is_written(tmp_path, printed, mark):
+    output = {"output": {"file": "stdout", "missing": [mark]}}
+    folder = command_job(tmp_path, f"print({printed!r})", (), output)
+    folder.edit(targets=[{"values": {"y": [1, None, 3]}}], budget={"runs": 1})
+    outputs = calibrant.rerun(calibrate(folder.path)).outputs
+    assert outputs["y"] == [1, None, 3]
+
+
+@pytest.mark.parametrize("word", ["{bsae}", "{Base}", "{offset}", "{ base }", "{base[2]}"])
+def test_a_placeholder_that_would_not_be_filled_is_refused_until_it_is_meant(tmp_path, word):
+    script = f"import sys\nprint('y =', sys.argv[1], file=open({str(tmp_path / 'ran')!r}, 'w'))"
+    folder = command_job(tmp_path, "", ["{a}", f"base={word}"], {"output": "stdout"})
+    folder.write("program.py", script + "\nprint('y =', sys.argv[1])")
+    parameters = {"a": {"min": 0, "max": 9}, "base": {"value": 100}}
+    folder.edit(parameters=parameters, targets=[{"values": {"y": [3]}}])
+    with pytest.raises(calibrant.InputError, match="would not be filled") as refusal:
+        calibrate(folder.path)
+    assert (f'`as_written: ["{word}"]`' in str(refusal.value), (tmp_path / "ran").exists()) == (
+        True,
+        False,
+    )
+    result = calibrate(folder.path, model=folder.job["model"] | {"as_written": [word]})
+    assert result.best.parameters["a"] == pytest.approx(3)
+
+
+def test_doubts_about_the_data_and_the_command_are_named_together(tmp_path):
+    folder = command_job(tmp_path, arguments=["{sede}"])
+    folder.write("observed.csv", "t,y\n1,3\n2,-999\n3,7\n")
+    said = run("check", folder.path, code=2).stderr
+    assert "`missing: [-999]`" in said
+    assert "Did you mean `seed`?" in said

@@ -3,6 +3,7 @@
 import csv
 import json
 import math
+import re
 import sys
 import textwrap
 
@@ -58,16 +59,23 @@ def test_every_kind_of_format_is_filled_and_other_code_is_not(tmp_path):
         ("{a:10.1f}{b:10.6f}", "{a:10.1f} in in.dat rounds a to steps of 0.1, which is too coarse"),
         ("{a:10.2g}{b:10.6f}", "rounds a to steps of 0.1"),
         ("{a:10.5f}{b:10.8f}", "wider than its field"),
-        ("{a:10.5f}{b:10.6f} {b:F10.4}", "{b:F10.4} in in.dat is passed as it stands"),
+        ("{a:10.5f}{b:10.6f} {b:F10.4}", "{b:F10.4} in in.dat would not be filled"),
         ("{a:10.5f}{b:10.6f} {bb:.4f}", "Did you mean `b`?"),
     ],
 )
-def test_a_format_that_could_mislead_is_warned_of_by_check_and_by_the_job(
+def test_a_format_that_could_mislead_is_refused_by_check_and_by_the_job(
     tmp_path, template, warning
 ):
     folder = templated(tmp_path, template)
-    assert warning in run_json("check", folder.path)["warnings"][0]
-    assert warning in calibrant.calibrate(folder.path, budget={"runs": 2}).warnings[0]
+    assert warning in run("check", folder.path, code=2).stderr
+    with pytest.raises(calibrant.InputError, match=re.escape(warning)):
+        calibrant.calibrate(folder.path)
+
+
+def test_a_coarse_format_that_the_job_insists_on_gets_a_warning(tmp_path):
+    folder = templated(tmp_path, "{a:10.1f}{b:10.6f}")
+    folder.edit(model=folder.job["model"] | {"as_written": ["{a:10.1f}"]})
+    assert "too coarse" in calibrant.calibrate(folder.path, budget={"runs": 2}).warnings[0]
 
 
 def test_a_format_that_cannot_write_its_parameter_is_refused(tmp_path):

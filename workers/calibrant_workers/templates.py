@@ -1,5 +1,6 @@
 """What a command's placeholders will do to the values, as far as that shows without a run."""
 
+import json
 import math
 import re
 from collections.abc import Iterator, Mapping
@@ -8,8 +9,10 @@ from typing import Any
 from calibrant_core.diagnostics import Code, Diagnostic
 from calibrant_core.errors import InputError, suggestion
 from calibrant_core.formats.bundles import Files
+from calibrant_core.formats.doubts import doubt
 from calibrant_core.parameters.dimensions import Category, Dimension, Integer, Real, likely_ends
 from calibrant_core.problem import Problem
+from calibrant_core.spec.model import PARAMETER_FILE
 from calibrant_workers.child.errors import ModelError
 from calibrant_workers.child.models.placeholders import Placeholder, placeholders
 
@@ -65,32 +68,53 @@ def _rounding(found: Placeholder, value: float) -> float:
     return 10.0 ** (math.floor(math.log10(abs(value))) + 1 - significant) if value else 0
 
 
-def template_warnings(problem: Problem, files: Files) -> list[Diagnostic]:
-    """Raises `InputError` for a format that cannot write its parameter."""
-    warnings: list[str] = []
-    for each, where, found in _found(problem, files):
-        about = f"{found.text} in {where}"
-        if not found.understood:
-            warnings += _near_miss(
-                found, about, [*each.spec.parameters, *each.space.scalars, "seed"]
-            )
-        elif found.format is not None:
-            warnings += _of_a_format(each, found, about)
+def check_placeholders(problem: Problem, files: Files) -> list[Diagnostic]:
+    """Each that may not pass its value on is a doubt. Gives a warning for a coarse or narrow format
+    that the job insists on."""
+    if not (everywhere := list(_found(problem, files))):
+        return []
+    warnings = []
+    placed = {(each.model, f.name.partition("[")[0]) for each, _, f in everywhere if f.understood}
+    texts = [file.data for file in files.values()]
+    texts += [" ".join(model.command or ()).encode() for model in problem.spec.models.values()]
+    reads_all = any(PARAMETER_FILE.encode() in text for text in texts)
+    for each, where, found in everywhere:
+        about, meant = f"{found.text} in {where}", found.text in each.spec.model.as_written
+        if found.understood:
+            faults = list(_of_a_format(each, found, about)) if found.format is not None else []
+            warnings += faults if meant else []
+        else:
+            unplaced = [name for name in each.spec.parameters if (each.model, name) not in placed]
+            faults = list(_unfilled(each, found, about, [] if reads_all else unplaced))
+        for fault in () if meant else faults:
+            line = f"`as_written: {json.dumps([found.text], ensure_ascii=False)}`"
+            doubt(InputError(f"{fault} If it is meant as it stands, give {line}.", field="model"))
     return list(map(Code.DOUBTFUL_TEMPLATE.says, dict.fromkeys(warnings)))
 
 
-def _near_miss(found: Placeholder, about: str, names: list[str]) -> Iterator[str]:
-    """Braces that are not understood are left alone, so a slip would go unnoticed."""
-    like_a_format = found.format is None or _MEANT_AS_A_FORMAT.fullmatch(found.format.lstrip("<>"))
-    if found.name in names and like_a_format:
+def _unfilled(
+    problem: Problem, found: Placeholder, about: str, unplaced: list[str]
+) -> Iterator[str]:
+    """Braces that are not understood are left alone, so a slip would reach the model as text.
+
+    `unplaced` are the parameters that reach the model in no other way.
+    """
+    names, name = [*problem.spec.parameters, *problem.space.scalars, "seed"], found.name
+    if found.format is not None and not _MEANT_AS_A_FORMAT.fullmatch(found.format.lstrip("<>")):
+        return
+    advice = suggestion(name.strip(), names)
+    if name in names:
         yield (
-            f"{about} is passed as it stands, since that is no format. Write one with a type, as "
-            f"in {{{found.name}:10.4f}} or {{{found.name}:.8e}}."
+            f"{about} would not be filled, since that is no format. Write one with a type, as in "
+            f"{{{name}:10.4f}} or {{{name}:.8e}}."
         )
-    elif like_a_format and re.fullmatch(r"\w+", found.name):
-        advice = suggestion(found.name, names)
-        if advice.startswith("Did"):
-            yield f"{about} is not a parameter, and is passed as it stands. {advice}"
+    elif name.strip() in unplaced:
+        yield f"{about} would not be filled. Write it without spaces."
+    elif re.fullmatch(r"[^\W\d][\w.-]*", name) and (unplaced or advice.startswith("Did")):
+        advice = advice if advice.startswith("Did") else suggestion(name, unplaced)
+        yield f"{about} is not a parameter, and would not be filled. {advice}"
+    elif name.partition("[")[0] in problem.spec.parameters and name.endswith("]"):
+        yield f"{about} is not an element of that parameter, and would not be filled. {advice}"
 
 
 def _of_a_format(problem: Problem, found: Placeholder, about: str) -> Iterator[str]:

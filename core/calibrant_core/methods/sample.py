@@ -24,6 +24,7 @@ from calibrant_core.exploration.analysis import AnalysisOptions, Points, analyse
 from calibrant_core.exploration.designs import Design, DesignName, points_needed
 from calibrant_core.exploration.loss_distribution import shift
 from calibrant_core.formats.documents import Document
+from calibrant_core.formats.doubts import doubt
 from calibrant_core.formats.validation import Count, Fraction, validated
 from calibrant_core.methods.base import Search
 from calibrant_core.parameters.given_points import listed_points, tabled_points
@@ -133,11 +134,14 @@ class Sample(Sampling):
         found, others = tabled_points(problem.space, table)
         text = f"The columns {listing(others, 8)} of {points.file} name no parameter."
         lacking = [name for name in problem.space.names if not table.name_of(name)]
-        text += f" Every point has the `start` of {listing(lacking)}." * bool(lacking)
-        code = Code.DOUBTFUL_DATA if lacking else Code.PLAN_CHANGED
-        return found, [code.says(text)] * bool(others) + list(
-            map(Code.DOUBTFUL_DATA.says, table.warnings)
-        )
+        if others and lacking:
+            advice = (
+                f"If one is meant for {lacking[0]}, give `rename: {{{others[0]}: {lacking[0]}}}`. "
+                f"If not, give {listing(lacking)} a column, or a fixed `value`."
+            )
+            doubt(InputError(f"{text} And no column is named {listing(lacking)}. {advice}"))
+        notes = [text, *table.remarks] if others else table.remarks
+        return found, list(map(Code.HOW_READ.says, notes))
 
     def check(self, problem: Problem) -> None:
         if self.points is None or isinstance(self.points, int):

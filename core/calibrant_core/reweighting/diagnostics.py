@@ -1,5 +1,6 @@
 """Signs that a reweighting is not what its author meant, or not to be relied on."""
 
+import math
 from collections.abc import Iterator
 
 from calibrant_core.arrays import Floats
@@ -8,7 +9,6 @@ from calibrant_core.errors import counted, listing
 from calibrant_core.formats.documents import Document
 from calibrant_core.reweighting.inputs.sample import Sample
 from calibrant_core.reweighting.problem import ReweightingProblem
-from calibrant_core.reweighting.system import System
 
 _FAR_IN_SD = 3
 _WIDE_FACTORS, _LOST_SHARE = 100, 0.5
@@ -17,19 +17,6 @@ is left, at which a few rows decide the estimates."""
 _FEW_CLUSTERS, _TOTALS_A_UNIT = 30, 0.1
 """The usual rule of thumb for cluster-robust errors; and the totals for each unit at which their
 regression has taken a tenth of the variance with it."""
-
-
-def _of_percentages(system: System) -> Iterator[Diagnostic]:
-    for margin, whole in zip(system.margins, system.whole, strict=True):
-        like_shares = min(abs(margin.sum - 1), abs(margin.sum / 100 - 1)) <= 0.02
-        counts = margin.is_count and margin.by and whole and not margin.shares
-        if counts and like_shares and abs(system.growth - 1) > 0.05:
-            yield Code.DOUBTFUL_DATA.says(
-                f"`{margin.name}` sums to {margin.sum:.6g}, so the weights and every estimated "
-                "total are of a population of that size. If those are shares, give them as "
-                "{shares: {…}}, or their file `shares: true`, and add the `count`."
-            )
-            return
 
 
 def _of_the_clusters(sample: Sample, weights: Floats) -> Iterator[Diagnostic]:
@@ -49,31 +36,22 @@ def _of_the_clusters(sample: Sample, weights: Floats) -> Iterator[Diagnostic]:
         )
 
 
-def _of_a_forgotten_cluster(sample: Sample) -> Iterator[Diagnostic]:
-    spec, advice = sample.spec, "name the `cluster`, or the standard errors are too small."
-    if spec.fpc:
-        implied, weighed = (
-            (1 / sample.design.sampled).sum(),
-            (sample.weights / sample.members).sum(),
-        )
-        if weighed > 1.5 * implied:
-            yield Code.ROUGH_INTERVALS.says(
-                f"By `{spec.fpc}` the population has {implied:,.0f} {sample.drawn}s, but by the "
-                f"weights {weighed:,.0f}. If they were drawn in clusters, {advice}"
-            )
-    if len(spec.id) == 1 and len(set(sample.columns.texts(spec.id[0]))) < len(sample.members):
-        yield Code.ROUGH_INTERVALS.says(
-            f"The id `{spec.id[0]}` repeats, and is only copied. If it was what was drawn, {advice}"
-        )
+def widening_for_many_totals(reweighting: ReweightingProblem) -> float:
+    """The factor for a linearised standard error. The totals' regression fits some of the noise,
+    and all of it if there is one for each unit, which gives NaN."""
+    totals, units = len(reweighting.basis.columns), len(reweighting.sample.members)
+    if totals <= max(1, _TOTALS_A_UNIT * units):
+        return 1
+    return math.sqrt(units / (units - totals)) if totals < units else math.nan
 
 
 def _of_many_totals(reweighting: ReweightingProblem) -> Iterator[Diagnostic]:
-    """Their regression then fits some of the noise, and all of it if there is one for each row."""
     totals, units = len(reweighting.basis.columns), len(reweighting.sample.members)
-    if totals > max(1, _TOTALS_A_UNIT * units):
+    if (factor := widening_for_many_totals(reweighting)) != 1:
+        errors = f"rough, and were widened by {factor - 1:.0%}" if factor > 1 else "not known"
         yield Code.ROUGH_INTERVALS.says(
             f"With {totals:,} distinct totals for {units:,} weights, the standard errors of means "
-            "and totals are too small. Join some categories."
+            f"and totals are {errors}. Join some categories."
         )
 
 
@@ -114,13 +92,11 @@ def _of_the_weights(details: Document, factors: Floats) -> Iterator[Diagnostic]:
 def cautions(
     reweighting: ReweightingProblem, details: Document, factors: Floats
 ) -> Iterator[Diagnostic]:
-    yield from map(Code.DOUBTFUL_DATA.says, reweighting.sample.notes)
-    yield from map(Code.DOUBTFUL_DATA.says, reweighting.sample.whole.warnings)
-    yield from _of_percentages(reweighting.system)
+    yield from map(Code.HOW_READ.says, reweighting.sample.notes)
+    yield from map(Code.HOW_READ.says, reweighting.sample.whole.remarks)
+    yield from map(Code.ROUGH_INTERVALS.says, reweighting.sample.errors_left_out)
     if reweighting.spec.estimates:
         if reweighting.sample.spec.cluster:
             yield from _of_the_clusters(reweighting.sample, reweighting.sample.given * factors)
-        else:
-            yield from _of_a_forgotten_cluster(reweighting.sample)
         yield from _of_many_totals(reweighting)
     yield from _of_the_weights(details, factors)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from calibrant_core.errors import counted
 from calibrant_core.formats.documents import Document
+from calibrant_core.formats.doubts import doubts_together
 from calibrant_core.formats.validation import validated
 from calibrant_core.reweighting.inputs.spec import ReweightSpec
 from calibrant_core.reweighting.outcome import Reweighting, reweight
@@ -21,6 +22,11 @@ def _file_references(job: Document) -> list[object]:
     if any(isinstance(entry, str) for entry in entries):
         job["totals"] = entries = [{"file": e} if isinstance(e, str) else e for e in entries]
     return [job.get("sample"), *entries]
+
+
+def _load(job: Document, read: Callable[[str], bytes]) -> ReweightingProblem:
+    with doubts_together():
+        return ReweightingProblem(validated(ReweightSpec, job), read)
 
 
 def _solve(problem: ReweightingProblem, checkpoint: Callable[[], None]) -> Document:
@@ -57,7 +63,7 @@ REWEIGHTING = DataKind(
         method_name(job) == "reweight" or ("totals" in job and "model" not in job)
     ),
     file_references=_file_references,
-    load=lambda job, read: ReweightingProblem(validated(ReweightSpec, job), read),
+    load=_load,
     solve=_solve,
     check=_check,
     settings=_settings,

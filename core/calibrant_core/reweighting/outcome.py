@@ -14,7 +14,7 @@ from calibrant_core.formats.documents import Document, strict
 from calibrant_core.inference.sandwich import t_quantile
 from calibrant_core.keys.parts import describe
 from calibrant_core.result_types import Number
-from calibrant_core.reweighting.diagnostics import cautions
+from calibrant_core.reweighting.diagnostics import cautions, widening_for_many_totals
 from calibrant_core.reweighting.distances import distance_of
 from calibrant_core.reweighting.estimation import Estimand, Estimator
 from calibrant_core.reweighting.inputs.sample import Sample
@@ -129,11 +129,12 @@ def _estimates(
         estimands, spec.method.replicates, rng, checkpoint
     )
     found: Document = {}
+    widening = widening_for_many_totals(reweighting)
     lacking, weights = [], sample.per_row(calibrated.weights)
     for estimand, value, se in zip(estimands, values, errors, strict=True):
         text, key = estimand.moment.text, estimand.key
         dof = _degrees_of_freedom(estimand, sample, weights)
-        se = np.nan if dof == 0 else se
+        se = np.nan if dof == 0 else se * widening if is_smooth(estimand.moment) else se
         reach = t_quantile(dof or 1) * se
         row: dict[str, Any] = {
             "value": value,

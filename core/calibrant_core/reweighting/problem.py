@@ -8,6 +8,7 @@ import numpy as np
 from calibrant_core import limits
 from calibrant_core.arrays import Ints
 from calibrant_core.errors import InputError, counted, errors_at
+from calibrant_core.formats.doubts import doubt
 from calibrant_core.formats.expressions import Expression
 from calibrant_core.keys.parts import Key, in_order
 from calibrant_core.reweighting.estimation import Estimand
@@ -15,12 +16,17 @@ from calibrant_core.reweighting.inputs.sample import Sample
 from calibrant_core.reweighting.inputs.spec import ReweightSpec
 from calibrant_core.reweighting.inputs.totals import margins_of
 from calibrant_core.reweighting.redundancy import basis_of, refuse_unequal_sums
-from calibrant_core.reweighting.system import system_of
+from calibrant_core.reweighting.system import System, system_of
 from calibrant_core.tables import Wanted, read_table
+from calibrant_core.tables.micro_data import doubt_a_partial_total, doubt_a_total_row
 from calibrant_core.targets.moments.moment import Moment, parsed_moment
 from calibrant_core.targets.moments.summary import missing
 
 _OF_RANKS = {"median", "quantile", "gini"}
+_WEIGHTS_BEYOND_FPC = 1.5
+"""Non-response raises weights above what the fpc implies, but seldom by this factor."""
+_ROUNDED_SHARES, _SAME_SIZE = 0.02, 0.05
+"""How far published shares may miss their whole, and first weights the population's size."""
 
 
 def _moments(spec: ReweightSpec) -> list[Moment]:
@@ -39,6 +45,44 @@ def _by_size(rows: Ints, column: Any) -> Ints:
     return rows if column.dtype == object else rows[np.argsort(column[rows], kind="stable")]
 
 
+def _doubt_percentages(system: System) -> None:
+    """Counts that sum to 1 or 100, unless the job or the first weights give that size too."""
+    if any(m.is_count and not m.by for m in system.margins) or abs(system.growth - 1) <= _SAME_SIZE:
+        return
+    for margin, whole in zip(system.margins, system.whole, strict=True):
+        like_shares = min(abs(margin.sum - 1), abs(margin.sum / 100 - 1)) <= _ROUNDED_SHARES
+        if margin.is_count and whole and not margin.shares and like_shares:
+            problem = (
+                f"`{margin.name}` sums to {margin.sum:.6g}. If those are shares, give them as "
+                "{shares: {…}}, or their file `shares: true`, and add the population's `count`. "
+                f"If that is its size, add `{margin.measure}: {margin.sum:.12g}`."
+            )
+            doubt(InputError(problem, field="totals"))
+            return
+
+
+def _doubt_a_forgotten_cluster(sample: Sample) -> None:
+    """Without it the standard errors would be too small."""
+    spec, signs = sample.spec, []
+    if "cluster" in spec.model_fields_set:
+        return
+    if spec.fpc:
+        implied = (1 / sample.design.sampled).sum()
+        if (weighed := (sample.weights / sample.members).sum()) > _WEIGHTS_BEYOND_FPC * implied:
+            signs.append(
+                f"by `{spec.fpc}` the population has {implied:,.0f} {sample.drawn}s, but by the "
+                f"weights {weighed:,.0f}"
+            )
+    if len(spec.id) == 1 and len(set(sample.columns.texts(spec.id[0]))) < len(sample.members):
+        signs.append(f"the id `{spec.id[0]}` repeats")
+    for sign in signs:
+        problem = (
+            f"{sign}. If the rows were drawn in clusters, name that column as the `cluster`. If "
+            "not, give `cluster: null`."
+        )
+        doubt(InputError(problem, field="sample"))
+
+
 class ReweightingProblem:
     def __init__(self, spec: ReweightSpec, read: Callable[[str], bytes]):
         self.spec, own, moments = spec, spec.sample, _moments(spec)
@@ -47,15 +91,17 @@ class ReweightingProblem:
         measured = [name for moment in moments for name in moment.columns]
         wanted = Wanted(values=[*numbers, *measured], others=labels, only_these=True)
         table = read_table(read(own.file), own.file, own, wanted)
+        doubt_a_total_row(table)
         margins = margins_of(spec.totals, table, read)
         with errors_at("totals"):
             measured += [n for m in margins if not m.is_count for n in Expression(m.measure).names]
         labels += [name for margin in margins for name in margin.by]
-        self.sample = Sample(table.with_decimal([*numbers, *measured], labels), own)
+        self.sample = Sample(table.with_decimal([*numbers, *measured], labels), own, spec.free)
         for margin in margins:
             for at, name in enumerate(margin.by):
                 self.sample.join_spellings(name, {key[at] for key in margin.totals})
         self.system = system_of(margins, self.sample)
+        _doubt_percentages(self.system)
         refuse_unequal_sums(self.system)
         self.basis = basis_of(self.system)
         self.estimands = list(self._estimands(moments))
@@ -63,6 +109,7 @@ class ReweightingProblem:
             self.sample.columns.table.find(name)
         if moments:
             _ = self.sample.design
+            _doubt_a_forgotten_cluster(self.sample)
 
     def _estimands(self, moments: list[Moment]) -> Iterator[Estimand]:
         sample = self.sample
@@ -73,8 +120,11 @@ class ReweightingProblem:
             if count := int(missing(column).sum()):
                 sample.notes.append(
                     f"`{name}` is missing in {counted(count, 'row')}. Its estimates are of the "
-                    "other rows, so a total is too low."
+                    "other rows."
                 )
+                totals = (m.text for m in moments if m.is_a_total and name in m.columns)
+                if (total := next(totals, None)) and name not in sample.spec.known_rows_only:
+                    doubt_a_partial_total(sample.whole, total, name, count)
         for moment in moments:
             present = np.ones(sample.size, bool)
             for name in moment.columns:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,11 @@ from scipy import sparse
 from calibrant_core.arrays import Floats, Ints, Mask
 from calibrant_core.errors import InputError
 from calibrant_core.formats.expressions import Expression
-from calibrant_core.reweighting.inputs.categories import columns_of, drop_subtotals
+from calibrant_core.reweighting.inputs.categories import (
+    columns_of,
+    doubt_categories,
+    drop_subtotals,
+)
 from calibrant_core.reweighting.inputs.margin import COUNT, HOUSEHOLDS, Margin, Total
 from calibrant_core.reweighting.inputs.sample import Sample
 
@@ -135,7 +140,7 @@ def _size_of_shares(margin: Margin, sized: Sequence[Margin], sample: Sample) -> 
     if alike := [each for each in sized if each.measure == margin.measure]:
         other = max(alike, key=lambda each: each.is_exact)
         if margin.is_exact and not other.is_exact:
-            sample.notes.append(
+            sample.errors_left_out.append(
                 f"The shares of `{margin.name}` are scaled to `{other.name}`, which fixes its sum "
                 "in spite of its sd. The standard errors of totals leave that out."
             )
@@ -144,7 +149,7 @@ def _size_of_shares(margin: Margin, sized: Sequence[Margin], sample: Sample) -> 
         problem = f"the shares of `{margin.name}` need the total of `{margin.measure}`. Add it."
         raise InputError(problem, field="totals")
     size = float(sample.per_row(sample.weights) @ _measured(margin, sample))
-    sample.notes.append(
+    sample.errors_left_out.append(
         f"No `{margin.measure}` goes with the shares, so the first weights' {size:.12g} is "
         "taken for it, as if it had no error."
     )
@@ -176,14 +181,18 @@ def _growth(system: System) -> float:
 def system_of(margins: Sequence[Margin], sample: Sample) -> System:
     """Each row has at most one entry for each margin."""
     columns = np.zeros((sample.size, len(margins)), np.int32)
-    values, whole, count = np.zeros(columns.shape), [], 0
+    values, without_total, count = np.zeros(columns.shape), [], 0
     for at, margin in enumerate(margins):
         drop_subtotals(margin, sample)
-        own, every = columns_of(margin, sample)
+        own, keys = columns_of(margin, sample)
         columns[:, at] = count + np.maximum(own, 0)
         values[:, at] = _measured(margin, sample) * (own >= 0)
-        whole.append(every)
+        without_total.append(keys)
         count += len(margin.totals)
+    whole = [not keys for keys in without_total]
+    sums = {m.measure: m.sum for m in compress(margins, whole) if not m.shares}
+    for margin, keys in zip(margins, without_total, strict=True):
+        doubt_categories(margin, keys, sums.get(margin.measure, 0), sample)
     kind = np.int32 if columns.size < 2**31 else np.int64
     starts = np.arange(sample.size + 1, dtype=kind) * len(margins)
     entries: Any = (values.ravel(), columns.ravel(), starts)

@@ -50,6 +50,7 @@ ColumnNames = Annotated[
     dict[str, str], Field(min_length=1), BeforeValidator(_columns_keep_their_names)
 ]
 ENVIRONMENT, ALL_SLOTS = "environment", "slots"
+_OF_MOMENTS = ("by", "burn_in", "order_by", "uneven_lags", "known_rows_only", "cluster", "strata")
 
 
 class TargetSpec(Layout):
@@ -112,6 +113,10 @@ class TargetSpec(Layout):
     taken."""
     order_by: Names = Field(default_factory=list)
     """Columns that put the rows in the order of time, for `lag`, `diff` and `autocorr`."""
+    uneven_lags: bool = False
+    """Whether `lag` and `diff` take the row before even where its time is the same, or long ago."""
+    known_rows_only: Names = Field(default_factory=list)
+    """Columns with missing values, whose totals and counts are meant to be of the other rows."""
     cluster: str | None = None
     """The column of micro data whose rows were sampled together."""
     strata: str | None = None
@@ -136,6 +141,12 @@ class TargetSpec(Layout):
                 where = {str(index.get(name, name)): each for name, each in where.items()}
             return given | {"index": list(index.values()), "rename": rename, "where": where}
         return given
+
+    @model_validator(mode="after")
+    def _where_may_use_the_name_in_the_file(self) -> Self:
+        new_names = set(self.rename.values())
+        where = {n if n in new_names else self.rename.get(n, n): c for n, c in self.where.items()}
+        return self if list(where) == list(self.where) else self.model_copy(update={"where": where})
 
     @field_validator("transform", mode="plain")
     @classmethod
@@ -224,7 +235,7 @@ class TargetSpec(Layout):
 
     def _check_moment_keys(self) -> None:
         if self.moments is None:
-            for key in ("by", "burn_in", "order_by", "cluster", "strata"):
+            for key in _OF_MOMENTS:
                 if getattr(self, key):
                     raise ValueError(f"`{key}` goes with `moments`. Add those, or remove it.")
         elif self.index or self.columns or self.share is not None:

@@ -15,6 +15,7 @@ PICKLED_FUNCTION = "calibrant-function.pickle"
 REQUIREMENTS = "requirements.txt"
 PARAMETER_FILE = "params.json"
 STDOUT = "stdout"
+_OF_A_COMMAND = {"build", "templates", "as_written", "output"}
 _SHELL_WORDS = {"|", "||", "&&", ";", ">", ">>", "<", "2>", "2>&1", "&"}
 
 
@@ -51,6 +52,10 @@ def _arguments(given: Any) -> Any:
     return list(map(_word, given)) if isinstance(given, list) else given
 
 
+def _braces(given: Any) -> Any:
+    return list(map(_word, given if isinstance(given, list) else [given]))
+
+
 Arguments = Annotated[list[str], BeforeValidator(_arguments), Field(min_length=1)]
 
 
@@ -83,6 +88,9 @@ class ModelSpec(Section):
     job."""
     templates: Names = Field(default_factory=list)
     """Files whose placeholders are filled in before each run of the command."""
+    as_written: Annotated[list[str], BeforeValidator(_braces)] = Field(default_factory=list)
+    """Braces that look like a mistaken placeholder, but are meant as they stand, such as
+    `["{print}"]`."""
     output: Annotated[list[OutputSpec], BeforeValidator(in_a_list), Field(min_length=1)] = Field(
         default_factory=lambda: [OutputSpec(file="output.csv")]
     )
@@ -124,7 +132,7 @@ class ModelSpec(Section):
     def _is_of_one_kind(self) -> Self:
         if (self.python is None) == (self.command is None):
             raise ValueError("give either `python: model.py:simulate` or `command: [program, …]`.")
-        if self.python and (keys := self.model_fields_set & {"build", "templates", "output"}):
+        if self.python and (keys := self.model_fields_set & _OF_A_COMMAND):
             raise ValueError(f"`{min(keys)}` goes with `command`. Remove it.")
         if len({each.table for each in self.output}) < len(self.output):
             raise ValueError("two outputs would be tables of one name. Rename one file.")

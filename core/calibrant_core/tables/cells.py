@@ -53,6 +53,13 @@ def bare(text: str) -> str:
     return _CURRENCY.sub(r"\1", text)
 
 
+def flag_letters(text: str) -> str:
+    """Those of the flag that `bare` drops, such as b for `12 b` and e for `12 (e)`."""
+    flag = _FLAG.search(text) if len(text) <= _LONGEST else None
+    letters = flag[0].strip().strip("()[]") if flag else ""
+    return letters if letters.isalpha() else ""
+
+
 def as_a_limit(cell: Any) -> tuple[int, Any]:
     """For a cell such as `<0.5`, one of the `LIMITS` and the number's text. Else 0 and the cell."""
     found = _LIMIT.fullmatch(cell) if isinstance(cell, str) else None

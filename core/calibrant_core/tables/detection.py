@@ -11,6 +11,7 @@ import numpy as np
 
 from calibrant_core.arrays import Ints
 from calibrant_core.errors import InputError, counted, listing
+from calibrant_core.formats.doubts import doubt
 from calibrant_core.keys.parts import folded, key_part
 from calibrant_core.tables.cells import Kind, as_a_limit, in_brackets, kind_of
 from calibrant_core.tables.column import Column
@@ -25,6 +26,7 @@ _YEAR = re.compile(r"[12]\d{3}")
 _VALUES = (Kind.NUMBER, Kind.PERIOD)
 _CREDIT = re.compile(r"(?i)(sources?|notes?|quelle|released?|updated|stand) ?:|©")
 _UNIT = re.compile(r"\([^\d].*\)|\[.*\]|")
+_NO_OBSERVATION = re.compile(r"(?i)units?|einheit|(grand )?totals?|sum|summe|(ins)?gesamt")
 _REMARK = re.compile(r"(?i)[#©*(\[]|(sources?|notes?|quelle)\b|.*: |.*:$|(\S+ ){4}")
 
 
@@ -48,6 +50,8 @@ class _Frame:
         self._valued: dict[int, Kind] = {}
         """The columns that hold numbers or periods."""
         self._width = 0
+        self._next_table = np.inf
+        """The row that begins what is surely another table, though its rows would fit this one."""
 
     def _refusal(self, problem: str) -> InputError:
         return InputError(problem, source=self._source)
@@ -76,13 +80,13 @@ class _Frame:
         body = self._filled[self._filled > max(header, default=-1)]
         body = self._up_to_another_table(body, header, names)
         self._learn_columns(body)
-        first = next(
-            (n for n, at in enumerate(body) if not self._is_heading(rows[at], not header)), 0
-        )
-        below, body = (
-            body[:first].tolist(),
-            self._without_comments(self._without_footer(body[first:])),
-        )
+        if self._layout.first_line:
+            first = int(np.searchsorted(self._lines[body], self._layout.first_line))
+        else:
+            data = (n for n, at in enumerate(body) if not self._is_heading(rows[at], not header))
+            first = next(data, 0)
+        below = body[:first].tolist()
+        body = self._without_comments(self._without_footer(body[first:]))
         if not len(body):
             raise no_data
         if self._width == 1:  # in a single column, an empty line is a missing value
@@ -169,10 +173,12 @@ class _Frame:
                     f"{self._grid.row_word}s {lines[0]} and {lines[1]} each begin such a table. "
                     f"Give `header: {lines[0]}` or `header: {lines[1]}`."
                 )
-            body = body[:twin]
+            self._next_table, body = body[twin], body[:twin]
         valued = next((n for n, at in enumerate(body[:_SAMPLE]) if self._has_values(at)), _SAMPLE)
         for n in after_gaps(body).tolist():
             if n > valued and self._begins_a_table(body[n : n + 5].tolist(), own):
+                if own and _has_years(row := self._rows[body[n]]) and row[0] != own[0]:
+                    self._next_table = body[n]
                 return body[:n]
         return body
 
@@ -232,7 +238,7 @@ class _Frame:
         unread = self._filled[~np.isin(self._filled, body, kind="table")]
         if (left := len(unread) - len(header)) > 0:
             how.append(f"{counted(left, f'other {grid.row_word}')} left out")
-        notes = [*grid.notes, *self._of_unread(unread[unread > max(header, default=-1)])]
+        notes = self._of_unread(unread[unread > max(header, default=-1)], body)
         described = (grid.row_word, self._layout, headings, repeated)
         return Table(
             self._source,
@@ -254,19 +260,47 @@ class _Frame:
         whole = len(row) >= self._width and extent(row) >= min(self._width, 2)
         return whole and not all(map(_UNIT.fullmatch, words))
 
-    def _of_unread(self, rows: Ints) -> list[str]:
-        """No line under the header that could be data goes unmentioned."""
-        sample, word = rows[:_SAMPLE].tolist(), self._grid.row_word
-        doubtful = [at for at in sample if self._could_be_data(self._rows[at])]
-        if not doubtful and len(rows) <= _SAMPLE:
-            return []
-        lines = self._lines[[*doubtful, *rows[_SAMPLE:]]].tolist()
-        shown = listing((cell for cell in self._rows[(doubtful or sample)[0]] if cell != ""), 3)
-        return [
-            f"what is on {word} {listing(lines, 5)} could be data, but was left out as a heading, "
-            f"a remark or another table. It begins: {shown[:80]}. If it is data, correct it, or "
-            "list its words under `missing`. If not, and it follows the table, give `last_line`."
+    def _fits_the_table(self, row: Row) -> bool:
+        """It has the table's width, and begins as the table's rows do."""
+        first = str(row[0])
+        if not min(self._width, 2) <= extent(row) <= self._width <= len(row):
+            return False
+        if 0 in self._valued and self._width > 1:
+            return kind_of(row[0]) in _VALUES or first[:1].isdigit()
+        return bool(first) and not (_REMARK.match(first) or _NO_OBSERVATION.fullmatch(first))
+
+    def _of_unread(self, rows: Ints, body: Ints) -> list[str]:
+        """A line that could be one of the table's rows is a doubt. Others with data get a note."""
+        rows = rows[
+            (self._lines[rows] >= (self._layout.first_line or 0)) & (rows < self._next_table)
         ]
+        sample = np.union1d(rows[:_SAMPLE], rows[-_SAMPLE:]).tolist()
+        with_data = [at for at in sample if self._could_be_data(self._rows[at])]
+        fitting = [at for at in with_data if self._fits_the_table(self._rows[at])]
+        if above := [at for at in fitting if at < body[0]]:
+            problem = (
+                f"{self._shown(above)} could be data, or a part of the heading. If it is data, "
+                "correct it, or list its words under `missing`. If not, give `first_line: "
+                f"{self._lines[body[0]]}`."
+            )
+            doubt(self._refusal(problem))
+        if fitting and fitting[-1] > body[-1]:
+            problem = (
+                f"{self._shown(rows[(rows > body[-1]) & (rows <= fitting[-1])].tolist())} could be "
+                "more of the data, or something else. If it is data, remove any heading within "
+                "it, and correct its words or list them under `missing`. If not, give `last_line: "
+                f"{self._lines[body[-1]]}`."
+            )
+            doubt(self._refusal(problem))
+        if not with_data:
+            return []
+        return [f"{self._shown(with_data)} was left out as a heading, a remark or another table."]
+
+    def _shown(self, rows: list[int]) -> str:
+        first, last = self._lines[[rows[0], rows[-1]]]
+        word, cells = self._grid.row_word, (cell for cell in self._rows[rows[0]] if cell != "")
+        place = f"{word} {first}" if first == last else f"{word}s {first} to {last}"
+        return f"what is on {place} ({listing(cells, 3)[:80]})"
 
     def _check_lengths(self, body: Ints, header: list[int]) -> None:
         """A longer row is looked at only if something stands beyond the last column."""

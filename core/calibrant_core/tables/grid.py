@@ -1,7 +1,7 @@
 """A file's cells as they lie, before any is known to be a title, a name or a value."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
@@ -32,7 +32,6 @@ class Grid:
     how: list[str]
     delimiter: str | None = None
     row_word: str = "line"
-    notes: list[str] = field(default_factory=list)
 
 
 class SheetRows:

@@ -1,7 +1,6 @@
 """A column of cells as numbers: which decimal mark they have, and what each is worth."""
 
 import math
-import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -22,13 +21,17 @@ from calibrant_core.tables.column import Column, bytes_of
 from calibrant_core.tables.read_options import Layout
 
 _MOST_SHAPES = 2000
-_CODE = re.compile(r"-9|-?9{2,}(\.9+)?|-[78]{3,}|-32768|-?[\d.]+e\+(20|3\d)")
-_APART = 5
-"""How many times the largest other value a code of the same sign must be."""
 
 
 class UnreadableError(Exception):
     row = 0
+
+
+class AmbiguousError(UnreadableError):
+    def __init__(self, problem: str, **one_reading: str):
+        """`one_reading` is an option of `Layout` that would settle it."""
+        super().__init__(problem)
+        self.one_reading = one_reading
 
 
 def decimal_mark(
@@ -125,9 +128,10 @@ class NumberReader:
             return math.nan, len(text) < len(cell)
         if inside := in_brackets(cell):
             if self.layout.brackets is None:
-                raise UnreadableError(
+                raise AmbiguousError(
                     f"{cell} is not a number as it stands. Give `brackets: negative` if it is "
-                    "below zero, or `brackets: plain` if the brackets are only a remark."
+                    "below zero, or `brackets: plain` if the brackets are only a remark.",
+                    brackets="plain",
                 )
             return self._cell(inside)[0] * (-1 if self.layout.brackets == "negative" else 1), False
         digits = text.removesuffix("%").rstrip()
@@ -144,27 +148,18 @@ class NumberReader:
 
     def _percentage(self, number: float, digits: str) -> float:
         if self.layout.percent is None:
-            raise UnreadableError(
+            raise AmbiguousError(
                 f"{digits}% could be {number:g} or {number / 100:g}. Give `percent: number` or "
-                "`percent: fraction`."
+                "`percent: fraction`.",
+                percent="number",
             )
         return number if self.layout.percent == "number" else float(f"{number / 100:.15g}")
 
     def written(self, text: str) -> float | None:
         if self.decimal is None and COULD_BE_THOUSANDS.fullmatch(text):
-            raise UnreadableError(
+            raise AmbiguousError(
                 f"{text} could have a decimal mark or a thousands separator. "
-                'Beside `file`, give the decimal mark: `decimal: "."` or `decimal: ","`.'
+                'Beside `file`, give the decimal mark: `decimal: "."` or `decimal: ","`.',
+                decimal=".",
             )
         return parse_number(text, self.decimal or ".")
-
-
-def likely_code(numbers: Floats) -> float | None:
-    """A value such as -999 that stands apart from all the others, as a mark for none does."""
-    present = numbers[~np.isnan(numbers)]
-    for extreme in (present.min(), present.max()) if len(present) > 2 else ():
-        if not _CODE.fullmatch(f"{extreme:.9g}") or len(others := present[present != extreme]) < 2:
-            continue
-        if (extreme < 0 <= others.min()) or abs(extreme) > max(_APART * np.abs(others).max(), 99):
-            return float(extreme)
-    return None

@@ -44,10 +44,19 @@ class Layout(Section):
     weeks`, a start such as `years from April`, or a format such as `"%y/%m/%d"`."""
     missing: Annotated[list[str | float], BeforeValidator(in_a_list)] = Field(default_factory=list)
     """Further marks of a missing value, such as `[-999, k.A.]`."""
+    not_missing: Annotated[list[float], BeforeValidator(in_a_list)] = Field(default_factory=list)
+    """Values that look like marks of a missing one, such as `[-999]`, but were really observed."""
+    flags: Names = Field(default_factory=list)
+    """Letters after a number that are only remarks, though they could be units, such as `[b]` for a
+    break in the series."""
     header: Annotated[list[Count], BeforeValidator(in_a_list)] = Field(default_factory=list)
     """The number of the line that holds the header, or a list of several."""
+    first_line: Count | None = None
+    """The number of the table's first line of data."""
     last_line: Count | None = None
     """The number of the table's last line."""
+    multiline: bool = False
+    """Whether a quoted cell may run over lines that look like rows."""
     names: Names = Field(default_factory=list)
     """Names for the first columns. A name for every column means that the file has no header."""
     rename: dict[str, str] = Field(default_factory=dict)

@@ -17,6 +17,7 @@ from calibrant_core.tables.read_options import Wanted
 from calibrant_core.tables.table import Table
 
 _COMPOUND = re.compile(r"([^\\]+)\\[^\\]+")
+_EUROSTAT_FLAGS = list("bcdefnprsuz")
 
 
 def reshaped(table: Table, wanted: Wanted) -> Table:
@@ -47,7 +48,7 @@ def reshaped(table: Table, wanted: Wanted) -> Table:
         cells = [by_key.get(key, key) for key in table.keys(name)]
         table = replace(table, columns={**table.columns, table.find(name): cells})
     named = {name: cells for name, cells in table.columns.items() if name}
-    return replace(table, columns=named).where(where)
+    return replace(table, columns=named).where(where, wanted.index)
 
 
 def _renamed(table: Table, names: Mapping[str, str]) -> Table:
@@ -73,6 +74,7 @@ def _split_compound(table: Table) -> Table:
     if any(len(row) != len(names) for row in rows):
         return table
     table.how.append(f"the first column holds {listing(names)}")
+    table = replace(table, layout=table.layout.model_copy(update={"flags": _EUROSTAT_FLAGS}))
     parts = {name: [row[at].strip() for row in rows] for at, name in enumerate(names)}
     return replace(table, columns=parts | {n: c for n, c in table.columns.items() if n != first})
 
@@ -130,7 +132,7 @@ def _gathered(table: Table, across: Sequence[str], wanted: Wanted) -> tuple[Tabl
         if name not in across and table.name_of(name) in kept and folded(name) not in recoded
     }
     rows = np.flatnonzero([bool(output) for output in outputs])
-    rows = rows[table.take(rows).rows_where(early)]
+    rows = rows[table.take(rows).rows_where(early, [n for n in wanted.index if n not in across])]
     limits.TABLE_ROWS.check(len(rows) * len(spread), table.source)
     table, outputs = table.take(rows), [outputs[row] for row in rows.tolist()]
     cells, own_lines = {n: list(table.columns[n]) for n in (*kept, *spread)}, table.lines.tolist()

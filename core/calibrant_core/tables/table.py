@@ -1,5 +1,6 @@
 """Named columns of cells, which know where in their file they stood."""
 
+import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -8,16 +9,26 @@ import numpy as np
 
 from calibrant_core.arrays import Floats, Ints
 from calibrant_core.errors import InputError, counted, listing, suggestion
+from calibrant_core.formats.doubts import doubt
 from calibrant_core.keys.matching import chosen_by
 from calibrant_core.keys.parts import KeyPart, folded, key_part, spelled
 from calibrant_core.keys.periods import DoubtfulKeyError
 from calibrant_core.tables.cells import NO_WORD, Kind, holds_dotted_months, kind_of
 from calibrant_core.tables.column import Column, objects
-from calibrant_core.tables.numbers import NumberReader, UnreadableError, decimal_mark, likely_code
+from calibrant_core.tables.numbers import (
+    AmbiguousError,
+    NumberReader,
+    UnreadableError,
+    decimal_mark,
+)
 from calibrant_core.tables.read_options import Layout
+from calibrant_core.tables.suspect_values import missing_codes, unit_suffixes
 
 _COMMAS = "decimal commas"
 _FIRST_ROWS = 200
+_NAME_OF_CODES = re.compile(
+    r"\b(id|code|no|nr|version|section|item|class|site|date|month|period|icd|nace|isco)\b"
+)
 
 
 @dataclass(frozen=True)
@@ -37,7 +48,7 @@ class Table:
     how: list[str] = field(default_factory=list)
     """What reading it involved, in a few words each."""
     notes: list[str] = field(default_factory=list)
-    """What may have been misread. Using a column can add to them."""
+    """What was left out or assumed, where there is one sensible reading."""
     delimiter: str | None = None
     assumed_encoding: str = ""
 
@@ -45,14 +56,14 @@ class Table:
         return len(self.lines)
 
     @property
-    def warnings(self) -> list[str]:
+    def remarks(self) -> list[str]:
         return [f"{self.source}: {note}" for note in dict.fromkeys(self.notes)]
 
     def column(self, name: str) -> Column:
         return Column.of(self.columns[self.find(name)])
 
     def with_decimal(self, values: Iterable[str], keys: Iterable[str]) -> "Table":
-        """With the mark that these columns prove. Another column can only hint, with a warning."""
+        """With the mark that these columns prove, or else the other measurements beside them."""
 
         def columns(names: Iterable[str]) -> Iterable[Column]:
             found = (self.name_of(name) or "" for name in names)
@@ -65,17 +76,16 @@ class Table:
         )
         if decimal is None and self.delimiter == "," and (name := self._with_points()):
             decimal = "."
-            self.notes.append(
-                f"its commas were taken to group thousands, since `{name}` has decimal points. "
-                'Give `decimal: "."` if that is right, or `decimal: ","` if not.'
-            )
+            self.how.append(f"commas group thousands, since `{name}` has decimal points")
         self.how[:] = [each for each in self.how if each != _COMMAS] + [_COMMAS] * (decimal == ",")
         return replace(self, decimal=decimal)
 
     def _with_points(self) -> str | None:
+        """A column of measurements that has decimal points. Those of codes show nothing."""
         first = np.arange(min(len(self), _FIRST_ROWS))
         for name, cells in self.columns.items():
-            if decimal_mark([Column.of(cells).take(first)], [], None) == ".":
+            measured = not _NAME_OF_CODES.search(folded(name))
+            if measured and decimal_mark([Column.of(cells).take(first)], [], None) == ".":
                 return name
         return None
 
@@ -117,22 +127,28 @@ class Table:
 
     def numbers(self, name: str) -> Floats:
         """A column as numbers, with NaN for those that are missing."""
+        column = self.column(name)
         try:
-            numbers, flagged = NumberReader(self.decimal, self.layout).column(self.column(name))
+            numbers, flagged = NumberReader(self.decimal, self.layout).column(column)
+        except AmbiguousError as error:
+            doubt(self.refusal(error.row, name, str(error)))
+            layout = self.layout.model_copy(update=error.one_reading)
+            return replace(self, layout=layout, decimal=self.decimal or layout.decimal).numbers(
+                name
+            )
         except UnreadableError as error:
             raise self.refusal(error.row, name, str(error)) from None
         note = f"{name}: dropped {counted(flagged, 'flag')} or sign beside the values"
         if flagged and note not in self.how:
             self.how.append(note)
         codes = [mark for mark in map(key_part, self.layout.missing) if not isinstance(mark, str)]
-        labels = self.column(name).labels()
-        codes += [code for code, label in labels.items() if label in self.layout.missing]
+        codes += [code for code, label in column.labels().items() if label in self.layout.missing]
         numbers[np.isin(numbers, codes)] = np.nan
-        if self.row_word != "item" and (code := likely_code(numbers)) is not None:
-            self.notes.append(
-                f"`{name}` is {code:g} in {counted(int((numbers == code).sum()), 'row')}, and that "
-                f"was taken as a value. If it marks a missing one, give `missing: [{code:.15g}]`."
-            )
+        suspects = list(missing_codes(numbers, self.layout.not_missing))
+        if flagged:
+            suspects += unit_suffixes(column, numbers, self.layout.flags)
+        for row, problem in suspects:
+            doubt(self.refusal(row, name, problem))
         return numbers
 
     def distinct_keys(self, name: str) -> tuple[list[KeyPart], Ints, list[Any]]:
@@ -147,12 +163,6 @@ class Table:
             except UnreadableError as error:
                 raise self.refusal(int(np.argmax(codes == len(keys))), name, str(error)) from None
             keys.append(key_part(number if number is not None else "" if text is None else text))
-        foreign = (k for k in keys if self.assumed_encoding and type(k) is str and not k.isascii())
-        if label := next(foreign, None):
-            self.notes.append(
-                f"it is not UTF-8. It was read as {self.assumed_encoding}, which gives the label "
-                f"{label}. Give that `encoding` if it is right, or else another, such as cp1250."
-            )
         return keys, codes, cells
 
     def keys(self, name: str) -> list[KeyPart]:
@@ -185,7 +195,9 @@ class Table:
         lines = self.lines[rows]
         return replace(self, columns=taken(self.columns), origins=taken(self.origins), lines=lines)
 
-    def rows_where(self, conditions: Mapping[str, Any]) -> Ints:
+    def rows_where(self, conditions: Mapping[str, Any], index: Sequence[str] = ()) -> Ints:
+        """`index` names the columns that tell one observation from another, if any do."""
+        chosen = {}
         rows = np.arange(len(self))
         for name, condition in conditions.items():
             keys, codes, _ = self.distinct_keys(name)
@@ -197,23 +209,53 @@ class Table:
                 raise self.refusal(int(np.argmax(own)), name, str(error)) from None
             if absent:
                 problem = f"`where` finds no row with {name} {absent[0]}. There is: "
-                problem += f"{listing(present)}.{self.about_codes(name)}"
+                problem += f"{listing(present)}.{self.about_labels(name)}"
                 raise InputError(problem, source=self.source)
-            alike = {folded(key) for key in kept if isinstance(key, str)}
-            for other in (k for k in present if k not in kept and folded(str(k)) in alike):
-                self.notes.append(
-                    f"`where` leaves out the rows with {name} {other}, which is spelled in another "
-                    "way. To keep them, list that spelling too."
-                )
-            rows = rows[np.array([key in kept for key in keys], bool)[codes[rows]]]
+            words = {folded(key): key for key in kept if isinstance(key, str)}
+            chosen[name] = {
+                key: words[folded(key)]
+                for key in present
+                if isinstance(key, str) and key not in kept and folded(key) in words
+            }
+            rows = rows[np.array([k in kept or k in chosen[name] for k in keys], bool)[codes[rows]]]
+        for name, spellings in chosen.items():
+            for other, named in spellings.items():
+                rows = self._with_or_without(rows, name, named, other, index)
         return rows
 
-    def about_codes(self, name: str) -> str:
-        labelled = bool(self.column(name).labels())
-        return f" These are its labels. For its numbers, give `codes: [{name}]`." * labelled
+    def _with_or_without(
+        self, rows: Ints, name: str, named: str, other: str, index: Sequence[str]
+    ) -> Ints:
+        """North and north are one if their rows complement each other, and two if they match."""
+        labels = objects(self.keys(name))[rows]
+        columns = [self.keys(each) for each in index if folded(each) != folded(name)]
+        ours, theirs = (
+            {tuple(column[row] for column in columns) for row in rows[labels == label].tolist()}
+            for label in (named, other)
+        )
+        if ours.isdisjoint(theirs):
+            return rows
+        if not columns or ours != theirs:
+            problem = (
+                f"{other} may be another spelling of {named}. If so, give `where: {{{name}: "
+                f"[{named}, {other}]}}`. If not, give `recode: {{{name}: {{{other}: other}}}}`."
+            )
+            doubt(self.refusal(int(rows[np.argmax(labels == other)]), name, problem))
+        return rows[labels != other]
 
-    def where(self, conditions: Mapping[str, Any]) -> "Table":
-        return self.take(self.rows_where(conditions)) if conditions else self
+    def about_labels(self, name: str) -> str:
+        """Why a label that the job expects in this column may not be found."""
+        if self.column(name).labels():
+            return f" These are its labels. For its numbers, give `codes: [{name}]`."
+        if self.assumed_encoding and not all(str(k).isascii() for k in self.distinct_keys(name)[0]):
+            return (
+                f" The file is not UTF-8, and was read as {self.assumed_encoding}. If its labels "
+                "look wrong, give its `encoding`, such as cp1250."
+            )
+        return ""
+
+    def where(self, conditions: Mapping[str, Any], index: Sequence[str] = ()) -> "Table":
+        return self.take(self.rows_where(conditions, index)) if conditions else self
 
 
 def inline_table(values: Mapping[str, Any], source: str) -> Table:

@@ -1,6 +1,5 @@
 """Reads a job's targets from its files and inline values."""
 
-import re
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
@@ -12,12 +11,13 @@ from pydantic import ConfigDict
 
 from calibrant_core import limits
 from calibrant_core.arrays import Floats, Ints, Mask
-from calibrant_core.errors import InputError, counted, errors_at, suggestion
+from calibrant_core.errors import InputError, LimitError, counted, errors_at, suggestion
+from calibrant_core.formats.doubts import doubt
 from calibrant_core.formats.validation import Section, Whole, validated
 from calibrant_core.keys.parts import Key, KeyPart, describe, spelled
 from calibrant_core.spec.job import JobSpec, TargetSpec
 from calibrant_core.spec.noise import COUNTS, ESTIMATE, RULES
-from calibrant_core.tables import Table, Wanted, inline_table, read_table
+from calibrant_core.tables import Layout, Table, Wanted, inline_table, read_table
 from calibrant_core.tables.cells import Kind, as_a_limit, kind_of
 from calibrant_core.tables.column import Column
 from calibrant_core.tables.reshaping import reshaped
@@ -29,22 +29,35 @@ ReadFile = Callable[[str], bytes]
 
 
 def load_targets(spec: JobSpec, read: ReadFile) -> Targets:
-    targets = Targets([], [])
-    for at, target in enumerate(spec.targets):
-        before = len(targets.series)
-        summary = _summary(spec, target, at) if target.moments else None
-        for table in _tables(target, summary, f"targets[{at}].values", read):
-            if summary:
-                _add_moments(targets, target, summary, table)
-            else:
-                _add_series(targets, target, table)
-            targets.notes.extend(table.warnings)
-            if target.file:
-                targets.readings.append({"file": target.file, "how": table.how})
-        _check_named_outputs(target, targets.series[before:], f"targets[{at}]")
+    targets, faults = Targets([], []), []
+    for at in range(len(spec.targets)):
+        try:
+            _add_target(targets, spec, at, read)
+        except LimitError:
+            raise
+        except InputError as error:  # the other targets' are told with it
+            faults.append(error)
+    for fault in faults[:-1]:
+        doubt(fault)
+    if faults:
+        raise faults[-1]
     if spec.estimates:
         targets.summaries.append(_estimates(spec))
     return targets
+
+
+def _add_target(targets: Targets, spec: JobSpec, at: int, read: ReadFile) -> None:
+    target, before = spec.targets[at], len(targets.series)
+    summary = _summary(spec, target, at) if target.moments else None
+    for table in _tables(target, summary, f"targets[{at}].values", read):
+        if summary:
+            _add_moments(targets, target, summary, table)
+        else:
+            _add_series(targets, target, table)
+        targets.notes.extend(table.remarks)
+        if target.file:
+            targets.readings.append({"file": target.file, "how": table.how})
+    _check_named_outputs(target, targets.series[before:], f"targets[{at}]")
 
 
 def _checked(summary: Summary, field: str) -> Summary:
@@ -99,16 +112,11 @@ def _add_moments(targets: Targets, target: TargetSpec, summary: Summary, table: 
             raise InputError(problem, source=table.source)
         micro = read_micro_data(target, summary, table)
         summary = micro.summary
-        last = str(next(iter(table.columns.values()))[-1])
-        if re.fullmatch(r"(?i)totals?|sum|summe|insgesamt|gesamt", last):
-            targets.notes.append(
-                f"{table.source}: the last row, {last}, was taken as one more observation. If it "
-                f"is a total, give `last_line: {table.lines[-1] - 1}`."
-            )
         targets.notes.extend(micro.notes(table.source))
         index = dict(zip(summary.by, map(list, zip(*micro.groups, strict=True)), strict=True))
         values = dict(zip(summary.moments, micro.values.T.tolist(), strict=True))
-        table = inline_table(index | values, table.source)
+        computed = Layout(not_missing=micro.values.ravel().tolist())
+        table = replace(inline_table(index | values, table.source), layout=computed)
     columns = {text: text for text in summary.moments}
     reduced = {"index": summary.by, "columns": columns, "table": summary.name}
     _add_series(targets, target.model_copy(update=reduced), table, micro)
@@ -167,6 +175,7 @@ def _add_series(
     observations = _observations(target, table, sum(len(each.observed) for each in targets.series))
     keys = _index_keys(target, table, np.any([~np.isnan(o) for _, _, o in observations], axis=0))
     beside = _beside(target, table, [column for column, _, _ in observations])
+    about_labels = max(map(table.about_labels, target.index), default="")
     for column, output, observed in observations:
         rows = np.flatnonzero(~np.isnan(observed))
         if skipped := len(table) - len(rows):
@@ -179,7 +188,11 @@ def _add_series(
             weights, sd = _weights(target, table, output, rows)
             place = replace(table, columns=dict.fromkeys(table.columns, ())).place
             series = Series(*about, weights, sd, micro, place, beside=beside)
-            series = replace(series, noise_options=_noise_options(target, table, rows, sd))
+            series = replace(
+                series,
+                about_labels=about_labels,
+                noise_options=_noise_options(target, table, rows, sd),
+            )
             signs = limits_of.get(table.find(column))
             targets.series.append(
                 series if signs is None else _censored(series, signs[rows], targets)
@@ -248,7 +261,7 @@ def _beside(target: TargetSpec, table: Table, compared: list[str]) -> Beside:
             or (name not in compared and {*map(kind_of, cells[:1])} & {Kind.TEXT, Kind.PERIOD})
         )
     }
-    kept = replace(table, columns=columns, notes=[])
+    kept = replace(table, columns=columns)
 
     @cache
     def keys(name: str) -> list[KeyPart]:

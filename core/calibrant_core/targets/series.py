@@ -70,6 +70,8 @@ class Series:
     """Those that were given, each a number, an array or `ESTIMATE`."""
     censoring: Floats | None = None
     """-1 where the true value is at most the observed one, and 1 where it is at least that."""
+    about_labels: str = ""
+    """Why its keys may not be spelled as the model's are."""
 
     @property
     def after_end(self) -> float | str | None:

@@ -38,7 +38,7 @@ from calibrant_services.store.leases import Lease, LeaseLostError
 from calibrant_services.submission.from_parent_job import parent_doubts
 from calibrant_services.submission.validation import problem_of, reader
 from calibrant_workers.messages import Channel
-from calibrant_workers.templates import rounding_doubts, template_warnings
+from calibrant_workers.templates import check_placeholders, rounding_doubts
 
 log = logging.getLogger(__name__)
 _RETRY_SECONDS, _LEAST_PATIENCE_SECONDS = 1.0, 10.0
@@ -186,9 +186,9 @@ class Attempt:
 
     def _calibrate(self, problem: Problem, journal: Journal) -> Document:
         store, job, shared = self._store, self._job, problem.spec.cache
-        templated = any(model.templates for model in problem.spec.models.values())
-        files = unpack(store.bundles.get(job["model_bundle"])) if templated else {}
-        for each in (*parent_doubts(job), *template_warnings(problem, files)):
+        commands = any(model.command for model in problem.spec.models.values())
+        files = unpack(store.bundles.get(job["model_bundle"])) if commands else {}
+        for each in (*parent_doubts(job), *check_placeholders(problem, files)):
             journal.warn(each)
         execution = self._execution(problem)
         execution.take_over(journal.flush_if_due)

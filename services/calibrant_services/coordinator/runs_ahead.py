@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 from itertools import chain
 
 from calibrant_core.evaluation.lockstep import Coroutine
-from calibrant_core.formats.run_outputs import is_first_form
 from calibrant_core.runs import Request, Run, Served, Simulate, read_run
 from calibrant_services.coordinator.journal import Journal
 from calibrant_services.scheduler.executor import Execution
@@ -74,7 +73,7 @@ class RunsAhead:
         for report, results in self._background.arrived():
             heard(report)
             for key, result in results.items():
-                if result.failure is None and not is_first_form(result.outputs):
+                if result.failure is None:
                     stored = StoredRun(self._cache_id, float(result.seconds), result.outputs)
                     self._journal.keep_outputs(key, stored)
                 self._unclaimed[key] = result._replace(outputs=b"")

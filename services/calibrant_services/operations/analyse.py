@@ -23,7 +23,7 @@ from calibrant_core.traits import Need
 from calibrant_services.store import Store
 from calibrant_services.store.jobs import Job
 from calibrant_services.store.runs import read_each
-from calibrant_services.submission.validation import problem_of
+from calibrant_services.submission.validation import stored_problem
 
 _DEPENDENT = (
     "These points were not drawn independently: `{method}` chose them, or the job gave them. The "
@@ -43,7 +43,7 @@ class _Point:
 def analysis_of(job: Job, store: Store, options: Document) -> Document:
     if not needs(job["spec"], Need.MODEL):
         raise ConflictError(f"Job {job['id']} ({job['method']}) has no runs to analyse.")
-    problem = problem_of(job["spec"], unpack(store.bundles.get(job["data_bundle"])))
+    problem = stored_problem(job["spec"], unpack(store.bundles.get(job["data_bundle"])))
     own = problem.spec.method.model_extra or {}
     inherited = {key: own[key] for key in AnalysisOptions.model_fields if key in own}
     settings = validated(AnalysisOptions, inherited | options)

@@ -23,7 +23,7 @@ from calibrant_core.targets.reduction import reduced
 from calibrant_services.results.documents import BEST
 from calibrant_services.scheduler.executor import model_refs
 from calibrant_services.settings import load_settings
-from calibrant_services.submission.validation import problem_of
+from calibrant_services.submission.validation import stored_problem
 from calibrant_workers.messages import Chunk, ChunkUpdate
 from calibrant_workers.runner.slot import Slot
 
@@ -44,7 +44,7 @@ def new_folder(run_id: str, wanted: Path | None) -> Path:
 
 def rerun(run: Document, bundle: Callable[[str], bytes], folder: Path, timed: bool) -> Document:
     """`run` is as `JobService.run` gives it. Nothing is stored."""
-    whole = problem_of(run["spec"], unpack(bundle(run["data_bundle"])))
+    whole = stored_problem(run["spec"], unpack(bundle(run["data_bundle"])))
     model = model_refs(whole, run["model_bundle"])[run["model"]]
     at_the_answer, reduction = run["number"] is None, model.reduction
     model = model if timed else replace(model, timeout=None)

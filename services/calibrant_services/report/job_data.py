@@ -26,7 +26,7 @@ from calibrant_core.targets.objective import Objective
 from calibrant_core.traits import Need
 from calibrant_services.results import documents
 from calibrant_services.store import Store
-from calibrant_services.submission.validation import problem_of
+from calibrant_services.submission.validation import stored_problem
 from calibrant_services.views.plots import thinned
 from calibrant_services.views.result_data import ResultData, identity_of
 
@@ -90,7 +90,7 @@ class JobData(ResultData):
         found = None
         with suppress(InputError):  # a limit may have been lowered since
             files = unpack(self._store.bundles.get(self.job["data_bundle"]))
-            found = problem_of(self.job["spec"], files).objective
+            found = stored_problem(self.job["spec"], files).objective
         with _objectives_lock:
             _objectives[self.job["identity"]] = found
             while len(_objectives) > _KEPT_OBJECTIVES:

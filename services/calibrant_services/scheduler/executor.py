@@ -11,7 +11,6 @@ from dataclasses import replace
 
 from calibrant_core import limits
 from calibrant_core.errors import InputError, JobFailedError
-from calibrant_core.formats.run_outputs import is_first_form
 from calibrant_core.problem import Problem
 from calibrant_core.runs import MAIN_MODEL, Failure, FailureKind, Request, Run, read_run
 from calibrant_services.scheduler.background import Background
@@ -198,13 +197,10 @@ class Execution:
     def run_of(self, request: Request, result: Result) -> Run:
         if result.failure and result.failure.kind == FailureKind.INSTALL:  # no fault of the point
             raise JobFailedError(f"{result.failure.message}\n\n{result.failure.detail}".strip())
+        if result.failure and result.failure.kind == FailureKind.DOUBTFUL:
+            raise InputError(f"{result.failure.message}\n\n{result.failure.detail}".strip())
         if result.failure:
             return Run(failure=self._explained(result.failure))
-        if is_first_form(result.outputs):
-            raise JobFailedError(
-                "A worker is of an earlier release, which misreads some arrays. Upgrade the "
-                "workers, and resume the job."
-            )
         return read_run(request, result.outputs)
 
     def _explained(self, failure: Failure) -> Failure:

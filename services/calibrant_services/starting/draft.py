@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from calibrant_core.errors import InputError, listing
+from calibrant_core.formats.doubts import doubts_set_aside
 from calibrant_core.keys.parts import TIME_NAME, spelled
 from calibrant_core.spec.model import PARAMETER_FILE, REQUIREMENTS, STDOUT
 from calibrant_core.tables.reading import read_table
@@ -152,7 +153,7 @@ def _data_in(folder: Path, model: FoundModel) -> Iterator[Data]:
         and path.stat().st_size < _LARGEST_FILE
     ]
     for path in paths[:_MOST_FILES]:
-        with suppress(InputError):
+        with suppress(InputError), doubts_set_aside():
             table = read_table(path.read_bytes(), name := path.relative_to(folder).as_posix())
             named = [column for column in table.columns if column not in table.repeated]
             times = [column for column in named if TIME_NAME.fullmatch(column)]

@@ -9,6 +9,7 @@ from typing import Any
 from calibrant_core.errors import InputError, errors_at, memory_for, suggestion
 from calibrant_core.formats.bundles import Files, digest_of, pack, safe_name
 from calibrant_core.formats.documents import Document
+from calibrant_core.formats.doubts import doubts_set_aside, doubts_together
 from calibrant_core.formats.validation import validated
 from calibrant_core.kinds import data_kind, needs
 from calibrant_core.methods.registry import chosen_method
@@ -22,7 +23,7 @@ from calibrant_services.submission.model_files import (
     file_references,
     model_file_names,
 )
-from calibrant_workers.templates import template_warnings
+from calibrant_workers.templates import check_placeholders
 
 
 @dataclass(frozen=True)
@@ -57,9 +58,10 @@ def problem_of(document: Document, files: Files) -> Problem:
     method, options = chosen_method(spec)
     if Need.FITTED_TARGETS in method.needs:
         check_aim(spec)
-    with memory_for("the job's data"):
-        problem = load_problem(spec, reader(files, "targets"), method.needs)
-    options.check(problem)
+    with doubts_together():
+        with memory_for("the job's data"):
+            problem = load_problem(spec, reader(files, "targets"), method.needs)
+        options.check(problem)
     if spec.replications and spec.budget.runs and spec.replications > spec.budget.runs:
         raise InputError(
             f"{spec.budget.runs} runs do not cover one point's {spec.replications} replications. "
@@ -67,6 +69,12 @@ def problem_of(document: Document, files: Files) -> Problem:
             field="budget.runs",
         )
     return problem
+
+
+def stored_problem(document: Document, files: Files) -> Problem:
+    """Of a job that has been run, as it was read then."""
+    with doubts_set_aside():
+        return problem_of(document, files)
 
 
 def manifest(files: Files) -> dict[str, str]:
@@ -96,7 +104,7 @@ class CheckedJob:
     def __init__(self, submission: Submission, open_store: OpenStore = local_store):
         """The store is opened only for a job that builds on an earlier one."""
         self.document, files = submission.document, submission.files
-        with errors_in(submission.source):
+        with errors_in(submission.source), doubts_together():
             if needs(self.document, Need.PARENT_JOB):
                 with open_store() as store:
                     self.document, files = completed(self.document, files, store)
@@ -105,7 +113,7 @@ class CheckedJob:
             self.spec = spec = self.problem.spec
             names = model_file_names(spec, files.keys(), lambda name: files[name].data)
             self.model_files = {name: files[name] for name in names}
-            self.warnings = template_warnings(self.problem, self.model_files)
+            self.warnings = check_placeholders(self.problem, self.model_files)
             data_files = {name: files[name] for name in spec.data_files}
             self.model_bundle, self.data_bundle = pack(self.model_files), pack(data_files)
         reduction = filter(None, [self.problem.reduction])

@@ -43,9 +43,8 @@ def test_they_reach_the_model_as_typed_and_the_best_of_them_wins_over_the_start(
 
 
 def test_a_misspelt_column_is_not_passed_over_in_silence():
-    (warning,) = scored("p.csv", "a,m\n1,3\n2,4\n")[0]["warnings"]
-    assert "m of p.csv name no parameter" in warning
-    assert "the `start` of n, k" in warning
+    with pytest.raises(InputError, match=r"m of p.csv name no parameter.*`rename: {m: n}`"):
+        scored("p.csv", "a,m\n1,3\n2,4\n")
 
 
 def test_a_vector_is_given_whole_and_its_shares_must_add_up():

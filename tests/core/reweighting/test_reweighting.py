@@ -159,9 +159,11 @@ def test_shares_are_scaled_to_the_count_or_else_to_the_sample(sexes):
 
 
 @pytest.mark.parametrize("whole", [1, 100])
-def test_shares_that_are_given_as_counts_get_a_warning(whole):
-    found, _ = reweighted(SIX, {"sex": {"f": 0.6 * whole, "m": 0.4 * whole}})
-    assert f"`sex` sums to {whole}, so" in found["warnings"][0]
+def test_counts_that_look_like_shares_are_refused_until_the_size_is_given(whole):
+    totals = {"sex": {"f": 0.6 * whole, "m": 0.4 * whole}}
+    with pytest.raises(InputError, match=f"`sex` sums to {whole}.*`count: {whole}`"):
+        reweighted(SIX, totals)
+    assert reweighted(SIX, totals | {"count": whole}).weights.sum() == pytest.approx(whole)
 
 
 def test_totals_of_a_column_by_group_and_of_an_expression():
@@ -198,10 +200,21 @@ def test_columns_that_are_nearly_alike_are_still_told_apart(method):
     assert weights(year + 2018) == pytest.approx(weights(year), rel=1e-6)
 
 
-def test_a_category_with_no_total_is_left_free_and_named():
-    found, weights = reweighted(SIX, {"sex": {"f": 20}})
-    assert weights == pytest.approx([5] * 4 + [10] * 2)
-    assert "No total is given for sex m" in found["warnings"][0]
+def test_a_category_with_no_total_is_refused_until_it_is_joined_or_called_free():
+    rows, totals = SIX | {"sex": ["f", "f", "female", "female", "m", "m"]}, {"f": 52, "m": 28}
+    with pytest.raises(InputError, match=r"`recode: {sex: {female: f}}`.*`free: {sex: \[.female"):
+        reweighted(rows, {"sex": totals})
+    joined = reweighted(rows, {"sex": totals}, design={"recode": {"sex": {"female": "f"}}})
+    assert joined.weights == pytest.approx([13] * 4 + [14] * 2)
+    found, weights = reweighted(rows, {"sex": totals}, free={"sex": ["female"]})
+    assert (weights, found["warnings"]) == (pytest.approx([26, 26, 10, 10, 14, 14]), [])
+
+
+def test_one_category_may_be_the_rest_of_the_count():
+    weights = reweighted(SIX, {"sex": {"f": 20}, "count": 70}).weights
+    assert weights == pytest.approx([5] * 4 + [25] * 2)
+    with pytest.raises(InputError, match="no total is given"):
+        reweighted(SIX | {"sex": list("ffFxmm")}, {"sex": {"f": 20}, "count": 70})
 
 
 @pytest.mark.parametrize("method", DISTANCES[:2])

@@ -47,11 +47,22 @@ def test_thousands_marks_that_only_a_late_row_proves():
     assert found["estimates"]["total(x)"]["value"] == pytest.approx(2500 * 1100 + 1234.5)
 
 
-def test_codes_that_are_one_number_are_two_households_but_one_category_with_a_warning():
+def test_codes_that_are_one_number_are_two_households_and_in_doubt_as_categories():
     rows = {"code": ["7.1", "7.10", "7.2"] * 2, "w": [1] * 6}
     found, weights = reweighted(rows, {"households": 30}, design={"household": "code"})
     assert (found["details"]["households"], weights) == (3, pytest.approx([10] * 6))
-    assert "`code` has both 7.1 and 7.10" in reweighted(rows, {"code": {7.1: 9}})[0]["warnings"][0]
+    with pytest.raises(InputError, match=r"both 7.1 and 7.10.*`recode: {code: {7.1: 7.1}}`"):
+        reweighted(rows, totals := {"code": {7.1: 8, 7.2: 6}})
+    weights = reweighted(rows, totals, design={"recode": {"code": {"7.1": 7.1}}}).weights
+    assert weights == pytest.approx([2, 2, 3] * 2)
+
+
+def test_a_last_row_of_totals_is_no_member_of_the_sample():
+    text = "id,y,w\na,1,10\nb,3,10\nTotal,4,20\n"
+    with pytest.raises(InputError, match="`last_line: 3`"):
+        reweighted(text, estimates=["mean(y)"])
+    found, _ = reweighted(text, design={"last_line": 3}, estimates=["mean(y)"])
+    assert found["estimates"]["mean(y)"]["value"] == 2
 
 
 def test_two_spellings_are_one_category_unless_the_totals_tell_them_apart():
@@ -67,7 +78,7 @@ def test_two_spellings_are_one_category_unless_the_totals_tell_them_apart():
 
 
 def test_a_row_of_weight_zero_keeps_its_place_and_changes_nothing():
-    job = {"totals": {"sex": {"f": 50, "m": 50}}, "estimates": ["mean(y)"]}
+    job = {"totals": {"sex": {"f": 55, "m": 55}}, "estimates": ["mean(y)"]}
     more = {"sex": "", "age": "old", "y": 1000, "w": 0}
     found, weights = reweighted({k: [*v[:2], more[k], *v[2:]] for k, v in SIX.items()}, **job)
     without, theirs = reweighted(SIX, **job)

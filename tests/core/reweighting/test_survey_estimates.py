@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from calibrant_core.errors import InputError
 from tests.support.samples import SIX, columns_of, people, reweighted, totals_under
 
 
@@ -150,8 +151,7 @@ def test_a_replicate_that_lacks_a_small_category_still_counts_it():
 @pytest.mark.parametrize(
     ("design", "words"),
     [
-        ({"fpc": "n"}, "population has 400 rows, but by the weights 3,000"),
-        ({"id": "psu"}, "`psu` repeats"),
+        ({"fpc": "n", "id": "psu", "cluster": None}, ""),
         ({"fpc": "n", "id": "psu", "cluster": "psu"}, ""),
         ({"cluster": "a"}, "With 3 clusters"),
         ({"cluster": "uneven"}, "A few of the 40 clusters carry much of the weight"),
@@ -164,9 +164,41 @@ def test_a_design_that_looks_amiss_gets_a_warning(design, words):
     assert [words in each for each in found["warnings"]] == [True] * bool(words)
 
 
-def test_a_total_for_each_row_leaves_no_residual_and_gets_a_warning():
+@pytest.mark.parametrize(
+    ("design", "words"),
+    [({"fpc": "n"}, "has 400 rows, but by the weights 3,000"), ({"id": "psu"}, "`psu` repeats")],
+)
+def test_signs_of_a_forgotten_cluster_are_refused(design, words):
+    rows = people(1) | {"psu": np.arange(300) % 40, "n": [400] * 300, "w": [10] * 300}
+    with pytest.raises(InputError, match=f"{words}.*`cluster: null`"):
+        reweighted(rows, design=design, estimates=["mean(y)"])
+
+
+def test_a_total_for_each_row_leaves_no_standard_error():
     found, _ = reweighted(SIX, {"y": dict.fromkeys(SIX["y"], 12)}, estimates=["mean(y)"])
     assert "6 distinct totals for 6 weights" in found["warnings"][0]
+    assert found["estimates"]["mean(y)"]["se"] is None
+
+
+def test_many_totals_do_not_shrink_the_standard_error():
+    """With two rows in each of 100 equal cells, the mean's variance is that of a row over 200."""
+    rng, totals = np.random.default_rng(0), {"cell": dict.fromkeys(range(100), 20)}
+    samples = (
+        {"cell": np.arange(200) // 2, "y": y, "w": [10] * 200} for y in rng.normal(size=(20, 200))
+    )
+    found = (reweighted(rows, totals, estimates=["mean(y)"])[0] for rows in samples)
+    variances = [200 * each["estimates"]["mean(y)"]["se"] ** 2 for each in found]
+    assert np.mean(variances) == pytest.approx(1, abs=4 * np.sqrt(2 / 100 / 20))
+
+
+def test_a_total_of_a_column_with_gaps_is_refused_until_the_known_rows_are_meant():
+    rows = SIX | {"z": [1, "", 3, 4, 5, 7]}
+    with pytest.raises(InputError, match=r"`total\(z\)` would be too low.*known_rows_only: \[z\]"):
+        reweighted(rows, estimates=["total(z)"])
+    found, _ = reweighted(rows, design={"known_rows_only": ["z"]}, estimates=["total(z)"])
+    assert found["estimates"]["total(z)"]["value"] == 200
+    found, _ = reweighted(rows, estimates=["total(z) / total(y)"])
+    assert found["estimates"]["total(z) / total(y)"]["value"] == pytest.approx(20 / 22)
 
 
 def test_replicates_leave_out_the_rows_that_a_total_of_zero_does():

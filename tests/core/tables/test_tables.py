@@ -441,7 +441,9 @@ def test_a_table_in_any_dialect_reads_back_equal(table, write):
         name: {row[0]: row[at] for row in rows if row[at] is not None}
         for at, name in enumerate(names[1:], 1)
     }
-    assert series(write(names, rows), index=names[:1], columns=names[1:]) == expected
+    real = [value for values in expected.values() for value in values.values()]
+    found = series(write(names, rows), index=names[:1], columns=names[1:], not_missing=real)
+    assert found == expected
 
 
 PIECES = [
@@ -501,45 +503,8 @@ def test_a_damaged_workbook_gives_its_values_or_a_message(data):
         assert read_table(bytes(whole), "d", Layout(sheet="Data")).keys("t") == [1, 2]
 
 
-@pytest.mark.parametrize(
-    ("data", "said"),
-    [
-        ("g,y,z\nA,BDL,BDL\nB,2,3\nC,4,5\nD,1.2k,3k\n", "line 2, 5 could be data"),
-        ("g,y\n1,2\n2,3\n\nlast,4\n", "line 5 could be data"),
-        ("g,y\n1,2\n2,3\n\nsoon,later\n3,4\n", "line 5, 6 could be data"),
-        ("g,y\n#1,2\n2,3\n3,4\n", "line 2 could be data"),
-        ("g,y\nA,15.5\nB,-999.000\nC,0.1\n", "`missing: [-999]`"),
-        ("g,y\nA,-5\nB,9999\nC,12\n", "`missing: [9999]`"),
-        ("g,y\nŁódź,1\nPoznań,2\n".encode("cp1250"), "`encoding`"),
-    ],
-    ids=range(7),
-)
-def test_what_may_be_misread_is_named_in_a_warning(data, said):
-    (warning,) = read(data, index=["g"])[1]
-    assert said in warning
-
-
-def test_following_a_warnings_advice_ends_it():
-    data = "g,y,z\nŁódź,BDL,BDL\nB,2,-999\nC,4,5\nD,6,7\nsee,the,appendix\n".encode("cp1250")
-    advice = {"missing": ["BDL", -999], "last_line": 5, "encoding": "cp1250"}
-    assert read(data, index=["g"], **advice) == (
-        {"y": {"B": 2, "C": 4, "D": 6}, "z": {"C": 5, "D": 7}},
-        [],
-    )
-
-
-@pytest.mark.parametrize("values", [[-999, -950, 3], [99, 80, 70], [999, 400, 20], [-9, -3, 4]])
-def test_a_value_among_its_like_is_no_code(values):
-    assert read("g,y\n" + "".join(f"{n},{y}\n" for n, y in enumerate(values)), index=["g"])[1] == []
-
-
 def test_a_spreadsheets_error_in_the_index_does_not_hide_its_row():
     assert series("g,y\n#REF!,2\n2,3\n3,4\n", index=["g"]) == {"y": {"#REF!": 2, 2: 3, 3: 4}}
-
-
-def test_where_says_that_it_leaves_out_another_spelling():
-    values, (warning,) = read("t,g,y\n1,AA,1\n2,aa,2\n", index=["t"], where={"g": "AA"})
-    assert (values, "g aa" in warning) == ({"y": {1: 1}}, True)
 
 
 UNUSED = st.sampled_from(

@@ -117,8 +117,23 @@ def test_towns_are_still_summed_at_census_years_and_at_single_steps():
     years = {"year": np.repeat(np.arange(2000, 2011), 2), "y": [1, 2] * 11}
     assert joined(years, {"year": [2000, 2005, 2010]}, aggregate="sum") == [3, 3, 3]
     steps, data = {"t": years["year"] - 2000, "y": years["y"]}, {"t": [0, 5, 10]}
-    assert joined(steps, data, aggregate="sum", cautions=1) == [3, 3, 3]
+    with refused("give `period: {length: 1}`"):
+        joined(steps, data, aggregate="sum")
     assert joined(steps, data, aggregate="sum", period={"length": 1}) == [3, 3, 3]
+
+
+@pytest.mark.parametrize("bands", [[0, 5, 10], [0, 5, 12], [0]], ids=["even", "uneven", "one"])
+def test_bands_of_age_are_not_taken_for_single_ages(bands):
+    by_sex = {"age": np.repeat(np.arange(20), 2), "y": [1, 2] * 20}
+    with refused("does not say what stretch"):
+        joined(by_sex, {"age": bands}, aggregate="sum")
+    period = {"length": 5, "dated": "start"}
+    assert joined(by_sex, {"age": bands}, aggregate="sum", period=period) == [15] * len(bands)
+
+
+def test_one_age_group_with_a_needless_aggregate_is_refused():
+    with refused("remove `aggregate`"):
+        joined({"age": [0, 15, 30], "y": VALUES}, {"age": [0]}, aggregate="sum")
 
 
 @pytest.mark.parametrize(
@@ -368,25 +383,36 @@ def test_either_advice_on_contradicted_labels_works():
 
 
 @pytest.mark.parametrize(
-    ("returned", "data", "cautions"),
+    ("returned", "data"),
     [
-        ({"year": YEARS, "y": VALUES}, {"year": ["2000", "2001", "2002"]}, 0),
-        (daily(3) | {"y": VALUES}, {"date": ["1 Jan 2023", "2 Jan 2023", "3 Jan 2023"]}, 0),
-        ({"deaths": [1, 3, 8], "y": VALUES}, {"deaths": [1, 3, 7]}, 0),
-        ({"deaths": [0, 2, 1], "y": VALUES}, {"deaths": [0, 1, 2]}, 0),
-        ({"y": pd.Series(VALUES, [5, 6, 7])}, {"day": [4, 5, 6]}, 0),
-        ({"year": [0, 1, 2], "y": VALUES}, {"year": YEARS}, 1),
-        ({"town": list("NSE"), "y": VALUES}, {"town": ["north", "south", "east"]}, 1),
+        ({"year": YEARS, "y": VALUES}, {"year": ["2000", "2001", "2002"]}),
+        (daily(3) | {"y": VALUES}, {"date": ["1 Jan 2023", "2 Jan 2023", "3 Jan 2023"]}),
+        ({"deaths": [1, 3, 8], "y": VALUES}, {"deaths": [1, 3, 7]}),
+        ({"deaths": [0, 2, 1], "y": VALUES}, {"deaths": [0, 1, 2]}),
+        ({"y": pd.Series(VALUES, [5, 6, 7])}, {"day": [4, 5, 6]}),
     ],
 )
-def test_unused_outputs_row_numbers_and_other_counts_do_not_stop_a_job(returned, data, cautions):
-    assert joined(returned, data, cautions, **BY_POSITION) == VALUES
+def test_unused_outputs_row_numbers_and_other_counts_do_not_stop_a_job(returned, data):
+    assert joined(returned, data, **BY_POSITION) == VALUES
 
 
-def test_a_label_outside_the_index_is_named_when_it_disagrees():
+@pytest.mark.parametrize(
+    ("name", "theirs", "ours"),
+    [("year", [0, 1, 2], YEARS), ("town", list("NSE"), ["north", "south", "east"])],
+)
+def test_labels_with_nothing_in_common_are_refused_until_one_is_renamed(name, theirs, ours):
+    returned, data = {name: theirs, "y": VALUES}, {name: ours}
+    with refused(f"`rename: {{{name}: data_{name}}}`"):
+        joined(returned, data, **BY_POSITION)
+    assert joined(returned, data, rename={name: f"data_{name}"}, **BY_POSITION) == VALUES
+
+
+def test_a_label_outside_the_index_is_refused_when_it_disagrees():
     returned = {"year": YEARS, "region": ["South"] * 3, "y": VALUES}
     data, keys = {"year": [2001], "region": ["North"]}, {"where": {"region": "North"}}
-    assert joined(returned, data, 1, index="year", **keys) == [11]
+    with refused("`rename: {region: data_region}`"):
+        joined(returned, data, index="year", **keys)
+    assert joined(returned, data, index="year", rename={"region": "data_region"}, **keys) == [11]
 
 
 def test_a_series_is_joined_by_its_own_labels():

@@ -57,7 +57,8 @@ def test_no_lag_crosses_from_one_unit_or_group_to_another():
     assert both_sides(PANEL, ["mean(diff(x))"], by="id")[0] == pytest.approx(by_unit)
     with pytest.raises(InputError, match=r"go back in time.*diff\(x, 1, id\)"):
         both_sides(PANEL.sort_values(["id", "year"]), ["sd(diff(x))"])
-    assert "meet rows with the same year" in both_sides(PANEL, ["sd(diff(x))"])[1][0].text
+    with pytest.raises(InputError, match="meet rows with the same year"):
+        both_sides(PANEL, ["sd(diff(x))"])
 
 
 def test_a_file_with_the_newest_first_is_refused_until_it_is_ordered():
@@ -65,7 +66,15 @@ def test_a_file_with_the_newest_first_is_refused_until_it_is_ordered():
         both_sides(SERIES[::-1], ["mean(diff(x))"])
     found, _ = both_sides(SERIES[::-1], ["mean(diff(x))"], order_by="year")
     assert found == pytest.approx([SERIES.x.diff().mean()])
-    assert "year has gaps" in both_sides(SERIES.drop(7), ["mean(diff(x))"])[1][0].text
+
+
+def test_a_lag_across_a_gap_is_refused_until_the_job_says_what_is_meant():
+    with pytest.raises(InputError, match=r"year has gaps.*`uneven_lags: true`"):
+        both_sides(gappy := SERIES.drop(7), ["mean(diff(x))"])
+    found, _ = both_sides(gappy, ["mean(diff(x))"], uneven_lags=True)
+    assert found == pytest.approx([gappy.x.diff().mean()])
+    blank = SERIES.assign(x=SERIES.x.mask(SERIES.index == 7))
+    assert both_sides(blank, ["mean(diff(x))"])[0] == pytest.approx([blank.x.diff().mean()])
 
 
 @pytest.mark.parametrize("moment", ["mean(lag(x, 0))", "mean(diff(x, id))", "mean(lag(x, 1.5))"])

@@ -1,12 +1,15 @@
 """Which of a margin's totals each row of the sample counts in."""
 
+import json
 import math
 from collections import Counter
+from os.path import commonprefix
 
 import numpy as np
 
 from calibrant_core.arrays import Ints
 from calibrant_core.errors import InputError, listing, suggestion
+from calibrant_core.formats.doubts import doubt
 from calibrant_core.keys.matching import translation
 from calibrant_core.keys.parts import Key, folded
 from calibrant_core.keys.periods import DoubtfulKeyError
@@ -58,7 +61,7 @@ def _refuse_an_empty_category(margin: Margin, key: Key, own: Key, sample: Sample
         if part not in (present := sample.labels(name).keys):
             advice = (
                 f"{suggestion(str(part), map(str, present))} {advice.replace('Join', 'Or join')}"
-                f"{sample.columns.table.about_codes(name)}"
+                f"{sample.columns.table.about_labels(name)}"
             )
     raise InputError(
         f"{margin.label(key)} has the total {margin.totals[key].value:.12g}, but no row in "
@@ -67,8 +70,8 @@ def _refuse_an_empty_category(margin: Margin, key: Key, own: Key, sample: Sample
     )
 
 
-def columns_of(margin: Margin, sample: Sample) -> tuple[Ints, bool]:
-    """Each row's column among the margin's, or -1; and whether every row has one."""
+def columns_of(margin: Margin, sample: Sample) -> tuple[Ints, list[Key]]:
+    """Each row's column among the margin's, or -1; and the sample's categories that have none."""
     codes, keys = sample.groups(margin.by)
     places, columns = {key: at for at, key in enumerate(keys)}, np.full(len(keys), -1)
     for column, (key, own) in enumerate(
@@ -80,11 +83,31 @@ def columns_of(margin: Margin, sample: Sample) -> tuple[Ints, bool]:
             columns[places[own]] = column
         elif margin.totals[key].value:
             _refuse_an_empty_category(margin, key, own, sample)
-    if free := [margin.label(keys[at]) for at in np.flatnonzero(columns < 0)]:
-        if margin.shares:
-            raise InputError(f"no share is given for {listing(free, 5)}. Add it.", field="totals")
-        sample.notes.append(
-            f"No total is given for {listing(free, 5)}. Such rows are held only by the other "
-            "totals."
-        )
-    return columns[codes], not free
+    without_total = [keys[at] for at in np.flatnonzero(columns < 0)]
+    if without_total and margin.shares:
+        labels = listing(map(margin.label, without_total), 5)
+        raise InputError(f"no share is given for {labels}. Add it.", field="totals")
+    return columns[codes], without_total
+
+
+def doubt_categories(margin: Margin, keys: list[Key], whole: float, sample: Sample) -> None:
+    """`keys` have rows, and no total. `whole` is what another margin gives for all the rows, or 0.
+
+    A single category may be left out as the rest of that whole, as a regression leaves one out.
+    """
+    if not (keys := [key for key in keys if not sample.is_free(margin.by, key)]):
+        return
+    stated = [{key[at] for key in margin.totals} for at in range(len(margin.by))]
+    at = max(range(len(margin.by)), key=lambda n: sum(key[n] not in stated[n] for key in keys))
+    name, categories = margin.by[at], list(dict.fromkeys(key[at] for key in keys))
+    if len(categories) == 1 and whole > (1 + _ROUNDING) * margin.sum > 0:
+        return
+    spellings = sorted(map(str, stated[at]))
+    like = max(spellings, key=lambda s: len(commonprefix([s, str(categories[0])])), default="other")
+    problem = (
+        f"the sample has {listing(map(margin.label, keys), 5)}, and no total is given for that. "
+        f"Add it, or join it to another category, as with the sample's `recode: {{{name}: "
+        f"{{{categories[0]}: {like}}}}}`. If it is meant to have none, give "
+        f"`free: {{{name}: {json.dumps(categories, ensure_ascii=False)}}}`."
+    )
+    doubt(InputError(problem + sample.columns.table.about_labels(name), field="totals"))

@@ -3,8 +3,9 @@
 The members of a household share their weight as in [lemaitre1987].
 """
 
+import re
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +13,8 @@ import numpy as np
 
 from calibrant_core.arrays import Floats, Ints
 from calibrant_core.errors import counted
-from calibrant_core.keys.parts import Key, KeyPart, folded
+from calibrant_core.formats.doubts import doubt
+from calibrant_core.keys.parts import Key, KeyPart, folded, key_part
 from calibrant_core.reweighting.inputs.columns import Columns, Labels
 from calibrant_core.reweighting.inputs.spec import SampleFile
 from calibrant_core.tables import Table
@@ -20,9 +22,22 @@ from calibrant_core.targets.moments.resampling import LonelyStratumError, Resamp
 from calibrant_core.targets.moments.summary import missing
 
 
+def _bare_code(text: str) -> str:
+    """1 and 1.0 are surely one code. 7.1 and 7.10, or 1 and 01, may be two."""
+    return re.sub(r"\.0+$", "", text.strip())
+
+
 class Sample:
-    def __init__(self, table: Table, spec: SampleFile):
+    def __init__(self, table: Table, spec: SampleFile, free: Mapping[str, Collection[object]]):
+        """`free` are each column's categories that need no total."""
         self.whole, self.notes = table, list[str]()
+        self.errors_left_out: list[str] = []
+        """What the standard errors do not allow for."""
+        self._free = {
+            (table.find(name), folded(str(key_part(category))))
+            for name, categories in free.items()
+            for category in categories
+        }
         self.rows = self._weighted_rows(table, spec)
         """Those of the `whole` table that take part."""
         self.columns = Columns(table if len(self.rows) == len(table) else table.take(self.rows))
@@ -54,6 +69,9 @@ class Sample:
                 "part in the totals or the estimates."
             )
         return np.flatnonzero(self._stated)
+
+    def is_free(self, names: tuple[str, ...], key: Key) -> bool:
+        return not self._free.isdisjoint(zip(names, map(folded, map(str, key)), strict=True))
 
     def in_every_row(self, weights: Floats) -> Floats:
         spread = np.zeros(len(self.whole))
@@ -89,11 +107,14 @@ class Sample:
         if name not in self._labels:
             spellings, texts = self._spellings(name), dict[object, str]()
             for key, text in spellings.keys:
-                if texts.setdefault(key, text) != text:
-                    self.notes.append(
-                        f"`{name}` has both {texts[key]} and {text}, which are taken for one "
-                        "category. If they are two, put a letter before the codes."
+                if _bare_code(first := texts.setdefault(key, text)) != _bare_code(text):
+                    problem = (
+                        f"there are both {first} and {text}, which are one number. If they are one "
+                        f"category, give `recode: {{{name}: {{{key}: {key}}}}}`. If they are two, "
+                        "put a letter before the codes."
                     )
+                    row = int(np.argmax(spellings.codes == spellings.keys.index((key, text))))
+                    doubt(self.columns.refusal(row, name, problem))
                     break
             self._labels[name] = Labels.of([key for key, _ in spellings.keys], spellings.codes)
         return self._labels[name]

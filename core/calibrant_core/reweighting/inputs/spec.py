@@ -64,6 +64,8 @@ class SampleFile(Layout):
     together."""
     id: Names = Field(default_factory=list)
     """Columns to copy into the file of weights."""
+    known_rows_only: Names = Field(default_factory=list)
+    """Columns with missing values, whose totals and counts are meant to be of the other rows."""
 
     @field_validator("weight", "cluster", "strata", "fpc", "household", mode="before")
     @classmethod
@@ -105,6 +107,11 @@ class ReweightSpec(Section):
         default_factory=list
     )
     """The known totals: a mapping, a file, or a list of those."""
+    free: dict[str, Annotated[list[str | int | float], BeforeValidator(in_a_list)]] = Field(
+        default_factory=dict
+    )
+    """Categories that are meant to have no total, as in `{sex: [other]}`. Only the other totals
+    hold their rows."""
     estimates: Names = Field(default_factory=list)
     """Statistics to estimate with the new weights, such as `"mean(income)"`."""
     by: Names = Field(default_factory=list)

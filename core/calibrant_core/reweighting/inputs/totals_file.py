@@ -7,6 +7,7 @@ from typing import Any
 
 from calibrant_core import limits
 from calibrant_core.errors import InputError, listing
+from calibrant_core.formats.doubts import doubts_set_aside
 from calibrant_core.keys.parts import Key, folded, key_part
 from calibrant_core.reweighting.inputs.margin import (
     COUNT,
@@ -43,7 +44,7 @@ def _heads_columns(name: str, table: Table, sample: Table) -> bool:
 def _completed(spec: TotalsFile, data: bytes, sample: Table) -> TotalsFile:
     """With what the file and the sample show of its layout."""
     index, across = list(spec.index), list(spec.across)
-    with suppress(InputError):
+    with suppress(InputError), doubts_set_aside():
         plain = read_table(data, spec.file, spec.model_copy(update={"across": []}), Wanted())
         across = across or [name for name in index if _heads_columns(name, plain, sample)][:1]
         if not index and not all(map(plain.name_of, _LONG_FORM)):
@@ -122,4 +123,4 @@ def margins_in_file(spec: TotalsFile, data: bytes, sample: Table) -> Iterator[Ma
             except InputError as error:
                 raise table.refusal(row, name, error.problem_with_source) from None
         yield from margins.values()
-    sample.notes.extend(f"in its totals, {warning}" for warning in table.warnings)
+    sample.notes.extend(f"in its totals, {remark}" for remark in table.remarks)

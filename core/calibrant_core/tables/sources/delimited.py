@@ -7,6 +7,7 @@ import numpy as np
 
 from calibrant_core import limits
 from calibrant_core.errors import InputError
+from calibrant_core.formats.doubts import doubt
 from calibrant_core.keys.parts import folded
 from calibrant_core.tables.cells import Kind, kind_of
 from calibrant_core.tables.grid import Grid, extent
@@ -31,34 +32,33 @@ def delimited_grid(data: bytes, source: str, layout: Layout, names: Sequence[str
     limits.TABLE_CELLS.check(lines + data.count(delimiter.encode()) * (delimiter != " "), source)
     data = data.replace(b"\t", b" ") if delimiter == " " else data
     rows = TextRows(data if data.endswith(b"\n") else data + b"\n", delimiter)
-    notes = _of_stray_quotes(rows, delimiter)
+    _refuse_stray_quotes(rows, delimiter, source, layout)
     if not layout.names:
         _uncomment_the_header(rows, names)
     if delimiter in " \t":
         _head_row_names(rows)
     how = [f"cells between {_NAMES.get(delimiter, repr(delimiter))}"] * bool(rows.widths.max() > 1)
-    return Grid(rows, how, delimiter, notes=notes)
+    return Grid(rows, how, delimiter)
 
 
-def _of_stray_quotes(rows: TextRows, mark: str) -> list[str]:
+def _refuse_stray_quotes(rows: TextRows, mark: str, source: str, layout: Layout) -> None:
     """A quoted cell may run over several lines. If each looks like a row, it has swallowed rows."""
-    doubtful = []
     for line, count in rows.spans.items():
         width = len(rows[int(np.searchsorted(rows.lines, line + 1))])
         texts = filter(str.strip, map(rows.text_of_line, range(line, line + count)))
         first, *inner = (text.split(mark.strip(" ") or None) for text in texts)
         if not inner or width == 1 == len(first) or any(len(c) < width for c in (first, *inner)):
             continue
+        problem = f"line {line + 1} opens a quote that runs on over"
         if all(any(kind_of(c.strip('" \n')) is Kind.NUMBER for c in cells) for cells in inner):
-            raise InputError(
-                f"line {line + 1} opens a quote that runs on over other rows. Close it."
+            raise InputError(f"{problem} other rows. Close it.")
+        if not layout.multiline:
+            problem += (
+                " lines that look like rows. If they are rows, remove the quotes. If they are one "
+                "cell, give `multiline: true`."
             )
-        doubtful.append(line + 1)
-    return [
-        f"line {line} opens a quote that runs on over lines that look like rows. They were read as "
-        "one row. If they are several, remove the quotes."
-        for line in doubtful[:1]
-    ]
+            doubt(InputError(problem, source=source))
+            return
 
 
 def _uncomment_the_header(rows: TextRows, names: Sequence[str]) -> None:
@@ -103,7 +103,8 @@ def _delimiter(sample: str, layout: Layout, names: Sequence[str]) -> str:
     best = max(used, key=lambda mark: (named(mark), counts[mark]), default=",")
     # Under `t y`, 1 100 is two cells, though it could be one number.
     widths = [len(line.split()) for line in lines if not line.startswith("#")]
-    aligned = not used and len(set(widths)) == 1 and widths[0] > 1
+    in_numbers = used == [","] and _commas_only_in_numbers(lines)
+    aligned = (not used or in_numbers) and len(set(widths)) == 1 and widths[0] > 1
     if best == "\t" and named(" ") > named(best):  # spaces in the header, and both in the rows
         aligned = len(widths) > 2 and widths.count(widths[-1]) > len(widths) / 3
     if (aligned or _spaced(lines) > counts[best]) and (named(" ") > named(best) or not named(best)):
@@ -119,6 +120,12 @@ def _one_column_with_commas(lines: list[str]) -> bool:
         and not re.search("[,;\t]", lines[0])
         and all(numbers)
     )
+
+
+def _commas_only_in_numbers(lines: list[str]) -> bool:
+    """Under `t y`, 1 2,500 is two cells."""
+    cells = (cell for line in lines[1:] for cell in line.split())
+    return "," not in lines[0] and all(kind_of(cell) is Kind.NUMBER for cell in cells)
 
 
 def _spaced(lines: list[str]) -> int:

@@ -1,9 +1,9 @@
 """Each observation meets the model's rows that have its index values."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from calibrant_core.targets.joining.keyed import Clock, Keyed
 from calibrant_core.targets.joining.match import Match, wrong_form
 
 Rows = dict[Key, list[int]]
+_AGE_NAME = re.compile(r"\bage\b")
 _EVEN = 1.12
 """The ratio up to which two gaps are alike: months have 28 to 31 days."""
 
@@ -41,11 +42,10 @@ def by_key(keyed: Keyed, rows: Rows) -> Match:
         if (match.counts > 1).any():
             raise keyed.repeated(series.keys[int(np.argmax(match.counts > 1))])
         return match
-    if spec.period:
-        return match
-    several = bool((match.counts > 1).any())
-    cautions = (_unstated_period(keyed, at, own, several) for at, own in enumerate(columns))
-    return replace(match, cautions=list(filter(None, cautions)))
+    if not spec.period:
+        for at, own in enumerate(columns):
+            _refuse_an_unstated_period(keyed, at, own, bool((match.counts > 1).any()))
+    return match
 
 
 def _in_each_spelling(rows: Rows, keyed: Keyed) -> Rows:
@@ -108,44 +108,49 @@ def _refusal(keyed: Keyed, key: Key, rows: Rows) -> UnusableOutputError:
     return keyed.absent(key, iter(rows))
 
 
-def _unstated_period(keyed: Keyed, at: int, respelled: list[KeyPart], several: bool) -> str | None:
-    """Refuse `aggregate` where a row may stand for the model's steps around it too, or not.
+def _refuse_an_unstated_period(
+    keyed: Keyed, at: int, respelled: list[KeyPart], several: bool
+) -> None:
+    """With `aggregate`, a row may stand for the model's steps around it too, or not.
 
-    `several` says that it has other rows to combine, such as a date's towns. Then a row may well
-    be of one moment, and plain numbers get only the caution that this returns.
+    `several` says that it has other rows to combine, such as a date's towns. Then observations at
+    uneven times are each of one moment. Bands of age are often uneven.
     """
     name, series = keyed.spec.index[at], keyed.series
     clock = _clock_if_any(keyed, at)
     if clock is None:
-        return None
+        return
     lengths = {time.length for time in clock.data.values()}
     dated = lengths <= {"day", "time"}
-    ordered = TIME_NAME.fullmatch(name) or folded(name) == "age" or len(keyed.columns) == 1
+    ages = bool(_AGE_NAME.search(folded(name)))
+    ordered = TIME_NAME.fullmatch(name) or ages or len(keyed.columns) == 1
     if not (dated or (lengths == {"number"} and ordered and not _whole_years(clock))):
-        return None
+        return
     pairs = set(zip(keyed.columns[at], respelled, strict=True))
     steps = sorted((clock.model[p].instant, own) for p, own in pairs if p in clock.model)
     used = np.flatnonzero([own in clock.data for _, own in steps])
     gaps = np.diff(used)
     if len(used) in (0, len(steps)) or (gaps == 1).any():
-        return None
+        return
     even = len(gaps) >= 2 - dated and np.mean(gaps <= _EVEN * gaps.min()) > 0.5
-    if several and not even:
-        return None
+    if several and not (even or ages):
+        return
     stated = "`period: {days: 7, dated: end}` or `period: month`"
+    if not dated:
+        width = steps[used[1]][0] - steps[used[0]][0] if len(used) > 1 else 7
+        stated = f"`period: {{length: {width:.6g}, dated: {'start' if ages else 'end'}}}`"
+        if len(set(gaps.tolist())) > 1:
+            stated += ", with a target for each length"
     problem = (
         f"{series.source} has fewer values of `{name}` than the model has, and does not say what "
         f"stretch each stands for, so `aggregate` would leave out the model's rows between them. "
-        f"Say it, as in {stated if dated else '`period: {length: 7, dated: end}`'}. If each is of "
+        f"Say it, as in {stated}. If each is of "
         f"that one step alone, "
     )
     step = steps[used[0] + 1 if used[0] + 1 < len(steps) else used[0] - 1][0] - steps[used[0]][0]
     alone = f"hours: {abs(step) * 24:.6g}" if abs(step) < 1 else "days: 1"
     alone = alone if dated else f"length: {abs(step):.6g}"
     problem += f"give `period: {{{alone}}}`." if several else "remove `aggregate`."
-    one_age_group = folded(name) == "age" and len(used) == 1
-    if (several or one_age_group) and not dated:
-        return problem.replace("would leave", "leaves")
     raise wrong_form(problem)
 
 

@@ -1,17 +1,19 @@
 """Joins every series to a run, by a plan that is kept for as long as runs have the same rows."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from calibrant_core.arrays import Floats, Ints
+from calibrant_core.formats.doubts import listed
 from calibrant_core.formats.run_outputs import Column, Outputs
 from calibrant_core.keys.parts import KeyPart
+from calibrant_core.runs import FailureKind, UnusableOutputError
 from calibrant_core.targets.joining.by_key import Rows, by_key, rows_by_key
 from calibrant_core.targets.joining.in_order import in_order
 from calibrant_core.targets.joining.interpolation import interpolated
 from calibrant_core.targets.joining.keyed import Keyed
-from calibrant_core.targets.joining.match import PADDING, Match, wrong_rows
+from calibrant_core.targets.joining.match import PADDING, Match, wrong_form, wrong_rows
 from calibrant_core.targets.joining.over_periods import over_periods
 from calibrant_core.targets.joining.shared_labels import LabelCheck, Shared
 from calibrant_core.targets.joining.source import Label, Source, complex_output, find_table
@@ -98,7 +100,7 @@ class _Planner:
 
     def plan(self, series: list[Series]) -> _Plan:
         outputs, sources = self._outputs, list(map(self._source, series))
-        matches = list(map(self._checked_match, sources, series))
+        matches = self._matches(sources, series)
         positions, weights, divisors = [], [], []
         for at, (each, source, match) in enumerate(zip(series, sources, matches, strict=True)):
             padding = len(outputs.numbers) + at
@@ -138,10 +140,25 @@ class _Planner:
             )
         return source
 
+    def _matches(self, sources: list[Source], series: list[Series]) -> list[Match]:
+        """What is wrong with the form of several series is told at once."""
+        matches, problems = [], list[str]()
+        for source, each in zip(sources, series, strict=True):
+            try:
+                matches.append(self._checked_match(source, each))
+            except UnusableOutputError as error:
+                if error.failure.kind == FailureKind.FORM:
+                    problems.append(str(error))
+                elif not problems:
+                    raise
+        if problems := list(dict.fromkeys(problems)):
+            raise wrong_form(problems[0] if len(problems) == 1 else listed(problems))
+        return matches
+
     def _checked_match(self, source: Source, series: Series) -> Match:
         match = self._match(source, series)
-        cautions = self._labels.cautions(source, series, match)
-        return replace(match, cautions=[*match.cautions, *cautions])
+        self._labels.check(source, series, match)
+        return match
 
     def _match(self, source: Source, series: Series) -> Match:
         if not series.spec.index:

@@ -188,7 +188,7 @@ class Keyed:
 
     def absent(self, key: Key, present: Iterator[Key]) -> UnusableOutputError:
         has = listing(("/".join(map(str, each)) for each in present), most=6)
-        advice = "Return it, or keep rows with `where`."
+        advice = f"Return it, or keep rows with `where`.{self.series.about_labels}"
         return self.lacks(key, f"but the model's output does not. It has: {has}. {advice}")
 
     def repeated(self, key: Key) -> UnusableOutputError:

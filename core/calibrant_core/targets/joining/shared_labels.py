@@ -90,8 +90,8 @@ class LabelCheck:
         """Columns of numbers that another run may yet show to be labels."""
         self._seen: set[tuple[int, str, Label]] = set()
 
-    def cautions(self, source: Source, series: Series, match: Match) -> Iterator[str]:
-        """Raises `UnusableOutputError` where rows that were paired by position are contradicted."""
+    def check(self, source: Source, series: Series, match: Match) -> None:
+        """Raises `UnusableOutputError` where the labels contradict how the rows were paired."""
         paired = (match.counts == 1).all() and match.weights is None
         if not paired or series.spec.moments or (series.spec.aggregate and series.length == 1):
             return
@@ -109,8 +109,8 @@ class LabelCheck:
                 continue
             data = [column[row] for row in series.rows[known]]
             shared = Shared(name, label, match.rows[known], data, name in series.beside.compared)
-            if caution := self._judged(source, series, shared, own):
-                yield caution
+            if problem := self._contradiction(source, series, shared, own):
+                raise wrong_form(problem)
 
     def _shared_columns(self, source: Source, series: Series) -> Iterator[tuple[str, Label, str]]:
         """The data's name, the model's column, and how that belongs to the output."""
@@ -130,7 +130,9 @@ class LabelCheck:
             labels = filter(None, map(source.find, [*named, *source.table]))
             yield from ((UNNAMED, a, "unnamed") for a in labels if a.column is not source.column)
 
-    def _judged(self, source: Source, series: Series, shared: Shared, own: str) -> str | None:
+    def _contradiction(
+        self, source: Source, series: Series, shared: Shared, own: str
+    ) -> str | None:
         label, data = shared.label, shared.data
         chosen = bool(spelled(shared.name, series.spec.where))
         numbers = label.column.words is None and not holds_dates(data)
@@ -165,11 +167,11 @@ class LabelCheck:
             f"`{series.output}` at {name} {model[at]}."
         )
         if series.spec.index:
-            return f"{problem} Rows are joined by {listing(series.spec.index)} alone."
-        problem += f" With no `index`, rows are paired by position. {_advice(shared, own)}"
-        if overlap or calendar or _direction(data) * _direction(model) < 0:
-            raise wrong_form(problem)
-        return problem
+            return (
+                f"{problem} Rows are joined by {listing(series.spec.index)} alone. Add {name} to "
+                f"`index`, and make the model return the data's. {_if_unrelated(shared)}"
+            )
+        return f"{problem} With no `index`, rows are paired by position. {_advice(shared, own)}"
 
 
 def _advice(shared: Shared, own: str) -> str:
@@ -181,10 +183,14 @@ def _advice(shared: Shared, own: str) -> str:
             f'Name the model\'s labels, as in `.rename_axis("{name}")`, and give `index: [{name}]`.'
             " If they are something else, return the values without them."
         )
-    columns = "list the targets under `columns`, and " * shared.compared
+    return f"To join them by {name}, give `index: [{name}]`. {_if_unrelated(shared)}"
+
+
+def _if_unrelated(shared: Shared) -> str:
+    columns = "list the targets under `columns`, and " if shared.compared else ""
     return (
-        f"To join them by {name}, give `index: [{name}]`. If the two are not the same thing, "
-        f"{columns}give the data's another name: `rename: {{{name}: data_{name}}}`."
+        f"If the two are not the same thing, {columns}give the data's another name: "
+        f"`rename: {{{shared.name}: data_{shared.name}}}`."
     )
 
 
@@ -193,13 +199,3 @@ def _of_the_calendar(parts: list[KeyPart]) -> bool:
         return len(times_of(set(parts), calendar=True)) == len(set(parts))
     except DoubtfulKeyError:
         return True
-
-
-def _direction(parts: list[KeyPart]) -> int:
-    """1 if they are numbers or dates that rise, -1 if they fall, and else 0."""
-    try:
-        times = times_of(set(parts), holds_dates(parts))
-    except DoubtfulKeyError:
-        return 0
-    signs = set(np.sign(np.diff([times[part].start for part in parts if part in times]))) - {0}
-    return int(signs.pop()) if len(signs) == 1 else 0

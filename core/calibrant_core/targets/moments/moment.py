@@ -68,6 +68,19 @@ class Moment:
         """Whether it depends on the order of the rows."""
         return bool(self.lagged) or "autocorr" in self.statistics
 
+    @property
+    def is_a_total(self) -> bool:
+        """Whether it is too low if rows are left out. A ratio of totals is not."""
+
+        def sums(tree: ast.AST) -> bool:
+            calls = (node.func for node in ast.walk(tree) if isinstance(node, ast.Call))
+            names = {self.expression.name_of(each) for each in calls if isinstance(each, ast.Name)}
+            return not names.isdisjoint(("total", "count"))
+
+        tree = self.expression.tree
+        operations = (node for node in ast.walk(tree) if isinstance(node, ast.BinOp))
+        return sums(tree) and not any(type(o.op) is ast.Div and sums(o.right) for o in operations)
+
     def _without_shifts(self, node: Any, lags: tuple[Lag, ...]) -> Any:
         """A copy, in which lag(x) is a name, and diff(x) is x less that."""
         if isinstance(node, list):

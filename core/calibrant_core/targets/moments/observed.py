@@ -12,10 +12,12 @@ import numpy as np
 
 from calibrant_core.arrays import Floats
 from calibrant_core.errors import InputError, counted
+from calibrant_core.formats.doubts import doubt, doubts_set_aside
 from calibrant_core.keys.parts import describe
 from calibrant_core.spec.job import TargetSpec
 from calibrant_core.tables import Table
 from calibrant_core.tables.column import objects
+from calibrant_core.tables.micro_data import doubt_a_partial_total, doubt_a_total_row
 from calibrant_core.targets.moments.moment import parsed_moment
 from calibrant_core.targets.moments.ordering import as_times, ranks
 from calibrant_core.targets.moments.resampling import Resampler, blocks, numbered
@@ -37,7 +39,6 @@ class MicroData:
     values: Floats
     """A row for each group, and a column for each moment."""
     counts: Floats
-    doubts: list[str]
 
     @cached_property
     def resampler(self) -> Resampler:
@@ -66,7 +67,7 @@ class MicroData:
             f"{source}: skipped {counted(count, 'missing observation')} of {name}."
             for name, count in gaps.items()
             if count
-        ] + [f"{source}: {doubt}" for doubt in self.doubts]
+        ]
 
 
 def read_micro_data(target: TargetSpec, summary: Summary, table: Table) -> MicroData:
@@ -76,23 +77,31 @@ def read_micro_data(target: TargetSpec, summary: Summary, table: Table) -> Micro
     rows = table.rows_where(target.where)
     gaps = [name for name in summary.measured if missing(columns[name][rows]).any()]
     summary = replace(summary, gaps=gaps)
+    if len(table) - 1 in rows[-1:]:
+        doubt_a_total_row(table)
+    for moment in filter(lambda each: each.is_a_total, map(parsed_moment, summary.moments)):
+        for name in (n for n in moment.columns if n in gaps and n not in target.known_rows_only):
+            doubt_a_partial_total(table, moment.text, name, missing(columns[name][rows]).sum())
     design = {key: columns[name] for key, name in labels.items()}
     clocks = {name: numbers_or_words(table, name) for name in summary.order_by}
     for name in () if clocks else summary.times_among(table.columns):
-        with suppress(InputError):  # the job has not asked for this column
-            as_times(name, cells := numbers_or_words(replace(table, notes=[]), name), target.dates)
+        with suppress(InputError), doubts_set_aside():  # the job has not asked for this column
+            as_times(name, cells := numbers_or_words(table, name), target.dates)
             clocks[name] = cells
     identity = zlib.crc32((target.file or repr(target.values)).encode())
     try:
         times = {name: as_times(name, cells, target.dates) for name, cells in clocks.items()}
         ordered = summary.in_order(columns, times)
         groups = summary.groups(ordered, rows)
-        doubts = summary.order_doubts(ordered, groups, times)
+        for problem in summary.order_doubts(ordered, groups, times):
+            if not target.uneven_lags:
+                problem += " To take the row before all the same, give `uneven_lags: true`."
+                doubt(InputError(problem, source=table.source))
         if summary.burn_in or any(parsed_moment(text).in_time for text in summary.moments):
             design.setdefault("cluster", _drawn_whole(summary, ordered, len(table)))
         values, counts = summary.values(ordered, groups)
         about = (identity, summary, ordered, groups, design, len(table))
-        data = MicroData(*about, values, counts, doubts)
+        data = MicroData(*about, values, counts)
         if labels:
             _ = data.resampler
     except InputError as error:

@@ -72,5 +72,8 @@ def check_order(times: Mapping[str, Floats], earlier: Ints, sorted_by: bool) -> 
     gaps = moves[-1]
     weekend = 3 * (gaps.min() == 1 and np.median(gaps) == 1 and np.mean(gaps == 3) > 0.15)
     if len(times) == 1 and gaps.max() > max(1.5 * gaps.min(), weekend):
-        return f"{names} has gaps, and `lag` and `diff` take the row before, however long ago."
+        return (
+            f"{names} has gaps, so `lag` and `diff` would span more than one step. Add the rows "
+            "that are lacking, with empty values."
+        )
     return None
