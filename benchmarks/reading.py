@@ -16,7 +16,6 @@ from pathlib import Path
 from typing import TypeVar
 
 from benchmarks.direct import posed
-from benchmarks.waiting import release_path
 from calibrant_core.errors import InputError
 from calibrant_core.formats.documents import Document, read_document
 
@@ -92,11 +91,10 @@ def _sample(rows: int, messy: bool) -> bytes:
     return f"{header}\n{body}".encode()
 
 
-def _checked(folder: Path, path: str | None) -> tuple[float, float]:
+def _checked(folder: Path) -> tuple[float, float]:
     """The CPU seconds and megabytes of `calibrant check`."""
-    env = os.environ | ({"PYTHONPATH": path} if path else {})
     command = [sys.executable, "-m", "calibrant", "check", "."]
-    with subprocess.Popen(command, cwd=folder, env=env, stdout=subprocess.DEVNULL) as process:
+    with subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL) as process:
         _, status, used = os.wait4(process.pid, 0)
     if status:
         raise RuntimeError("the sample was refused")
@@ -111,15 +109,13 @@ def samples(rows: int) -> None:
         "estimates": ["mean(income)"],
         "by": ["region"],
     }
-    with tempfile.TemporaryDirectory() as release, tempfile.TemporaryDirectory() as scratch:
+    with tempfile.TemporaryDirectory() as scratch:
         (folder := Path(scratch)).joinpath("job.yaml").write_text(json.dumps(job))
-        paths = {"today": None, "the first release": release_path(Path(release))}
         for messy in (False, True):
             (folder / "sample.csv").write_bytes(_apart(_sample, rows, messy))
-            for name, path in paths.items():
-                seconds, megabytes = _checked(folder, path)
-                kind = "messy" if messy else "clean"
-                print(f"a {kind} sample, {name}: {seconds:.1f} s, {megabytes:.0f} MB", flush=True)
+            seconds, megabytes = _checked(folder)
+            kind = "messy" if messy else "clean"
+            print(f"a {kind} sample: {seconds:.1f} s, {megabytes:.0f} MB", flush=True)
 
 
 def _megabytes(key: str) -> float:

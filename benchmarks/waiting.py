@@ -1,4 +1,4 @@
-"""Time to the answer on 32 slots, with models that sleep, against the first release."""
+"""Time to the answer on 32 slots, with models that sleep, with and without runs ahead."""
 
 import argparse
 import json
@@ -21,25 +21,14 @@ from benchmarks.unseen import unseen_cases
 from calibrant_core.formats.documents import Document, plain_document
 from calibrant_services.store import Store
 
-RELEASE, SLOTS = "4aa0dde", 32
+SLOTS = 32
 _JOBS_AT_ONCE, _STARTING = 5, threading.Lock()
 """Jobs mostly sleep. They start one at a time, since starting 32 runners fills two cores."""
 _STOCHASTIC_JOBS_AT_ONCE = 3
 """These compute more between their runs."""
-_ROOT = Path(__file__).parent.parent
 
 
-def release_path(scratch: Path) -> str:
-    """The release's code, from this clone's history, as a PYTHONPATH."""
-    archive = subprocess.run(
-        ["git", "archive", RELEASE], cwd=_ROOT, capture_output=True, check=True
-    )
-    subprocess.run(["tar", "-x", "-C", scratch], input=archive.stdout, check=True)
-    parts = ("", "api", "core", "migrations", "services", "workers")
-    return os.pathsep.join(str(scratch / part) for part in parts)
-
-
-def timed(model: str, seconds: float, job: Document, path: str | None = None) -> Document:
+def timed(model: str, seconds: float, job: Document) -> Document:
     """The result, with the job's own `seconds` and those of its runs as `work`."""
     fixed = {"model": {"value": model}, "seconds": {"value": seconds}}
     job = job | {"model": {"python": "model.py:sleeping"}, "parameters": job["parameters"] | fixed}
@@ -50,7 +39,7 @@ def timed(model: str, seconds: float, job: Document, path: str | None = None) ->
         env = {
             name: value for name, value in os.environ.items() if not name.startswith("CALIBRANT_")
         }
-        env |= {"CALIBRANT_HOME": f"{scratch}/home"} | ({"PYTHONPATH": path} if path else {})
+        env |= {"CALIBRANT_HOME": f"{scratch}/home"}
         command = [
             sys.executable,
             "-m",
@@ -74,16 +63,19 @@ def timed(model: str, seconds: float, job: Document, path: str | None = None) ->
 
 
 def deterministic(seconds: float, seeds: range) -> None:
-    print("Seconds (runs, and those made ahead in vain): the release, the default, `batch: slots`")
+    print("Seconds (runs, and those made ahead in vain): none ahead, the default, `batch: slots`")
     ratios = []
-    with tempfile.TemporaryDirectory() as scratch, ThreadPoolExecutor(_JOBS_AT_ONCE) as pool:
-        ways: list[tuple[Document, str | None]] = [({}, release_path(Path(scratch))), ({}, None)]
-        ways.append(({"method": {"name": "auto", "batch": "slots"}}, None))
+    ways: list[Document] = [
+        {"run_ahead": False},
+        {},
+        {"method": {"name": "auto", "batch": "slots"}},
+    ]
+    with ThreadPoolExecutor(_JOBS_AT_ONCE) as pool:
         cases = unseen_cases()
         begun = {
             name: [
-                [pool.submit(timed, name, seconds, c.job | keys | {"seed": n}, path) for n in seeds]
-                for keys, path in ways
+                [pool.submit(timed, name, seconds, c.job | keys | {"seed": n}) for n in seeds]
+                for keys in ways
             ]
             for name, c in cases.items()
         }

@@ -122,10 +122,14 @@ class Client:
         """Upload and queue a job, given as for `calibrate()`. Returns its status, with its `id`."""
         from calibrant.inputs.jobs import submission_of
 
-        submission = submission_of(job, keys)
+        submission = submission_of(job, keys, for_a_server=True)
         bundle = pack(submission.files)
         digest = digest_of(bundle)
-        body = {"spec": submission.document, "bundle": digest}
+        body: Document = {"spec": submission.document, "bundle": digest}
+        body |= {
+            "origin": submission.origin.folder,
+            "parent_origin": submission.origin.parent_folder,
+        }
         headers = {"Idempotency-Key": idempotency_key or secrets.token_hex(16)}
         try:
             try:

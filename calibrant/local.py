@@ -17,6 +17,7 @@ from calibrant_services.operations.rerun import rerun_from_python, run_named
 from calibrant_services.results.weight_files import format_by_name
 from calibrant_services.service import JobService
 from calibrant_services.settings import load_settings
+from calibrant_services.submission.own_outputs import write_own_file
 from calibrant_services.submission.validation import checked, local_store
 
 
@@ -62,7 +63,8 @@ def analyse(
 ) -> dict[str, Any]:
     """The analyses of the method `sample`, on the runs of any job on this machine.
 
-    `job` is a result, its id, or the name of the latest job that succeeded.
+    `job` is a result, its id, or a name that only one project's jobs have. That stands for the
+    latest of them that succeeded.
     """
     job_id = job if isinstance(job, str) else job["id"]
     with local_service() as service:
@@ -77,7 +79,8 @@ def weights(job: str | Mapping[str, Any], into: str | PathLike[str] | None = Non
     job_id = job if isinstance(job, str) else job["id"]
     with local_service() as service:
         if into is not None:
-            Path(into).write_bytes(service.weights_file(job_id, format_by_name(str(into))))
+            data = service.weights_file(job_id, format_by_name(str(into)))
+            write_own_file(Path(into), data, "into")
         return weights_in(service.weights_csv(job_id))
 
 

@@ -16,7 +16,6 @@ class Login(NamedTuple):
 
 
 def login_file() -> Path:
-    """Hidden, so that it is left out of a job's files should the home lie among them."""
     home = os.environ.get("CALIBRANT_HOME") or platformdirs.user_data_path("calibrant")
     return Path(home).expanduser() / ".login.json"
 
@@ -49,7 +48,7 @@ def save_login(login: Login) -> None:
     path = login_file()
     draft = path.with_suffix(f".{os.getpid()}")
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
+        path.parent.mkdir(0o700, parents=True, exist_ok=True)
         with open(draft, "w", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
             json.dump(login._asdict(), file)
         draft.replace(path)

@@ -30,10 +30,13 @@ def pool_maker(
                 "starts a Redis of its own. Unset CALIBRANT_BROKER_URL.", field="--slurm"
             )
         home = settings.home.expanduser().resolve()
-        plan = SlurmPlan(workers, sbatch or "", home, settings.slurm_address, settings.slurm_port)
+        secrets = settings.model_secrets if serving else "*"
+        plan = SlurmPlan(
+            workers, sbatch or "", home, settings.slurm_address, settings.slurm_port, secrets
+        )
         return partial(SlurmPool, plan, settings.silence_seconds)
     if url:
         from calibrant_workers.cluster.pool import CeleryPool
 
         return partial(CeleryPool, url, settings.silence_seconds)
-    return partial(LocalPool, workers)
+    return partial(LocalPool, workers, serves_others=serving)

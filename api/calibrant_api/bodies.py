@@ -26,6 +26,14 @@ class NewJob(Section):
         description="A finished job's id, in place of `files`. The new job has its model and data, "
         "and `spec` needs only a `method`.",
     )
+    origin: Annotated[str, Field(pattern=DIGEST)] | None = Field(
+        None,
+        description="A SHA-256 that is the same for all jobs of one project, such as that of its "
+        "folder's path. A name under `method.from` is looked for among those first.",
+    )
+    parent_origin: Annotated[str, Field(pattern=DIGEST)] | None = Field(
+        None, description="The `origin` of the job that `method.from` names, if that is known."
+    )
 
     @model_validator(mode="after")
     def _has_its_files(self) -> Self:

@@ -6,6 +6,7 @@ import logging
 import time
 from collections.abc import AsyncIterator
 from contextlib import nullcontext
+from dataclasses import replace
 from typing import Annotated, Literal
 
 from fastapi import APIRouter, Depends, Header, HTTPException, Path, Query, Request, Response
@@ -28,10 +29,10 @@ from calibrant_api.dependencies import (
     Service,
     Submitter,
     TheServer,
-    require_submitter,
+    Viewer,
     require_token,
 )
-from calibrant_core.errors import InputError, NotFoundError, ServiceError, errors_at
+from calibrant_core.errors import ForbiddenError, InputError, NotFoundError, ServiceError, errors_at
 from calibrant_core.formats.bundles import File, digest_of, safe_name, unpack
 from calibrant_core.formats.documents import Document, plain_document
 from calibrant_services.operations.roles import Caller
@@ -40,10 +41,12 @@ from calibrant_services.results import schemas
 from calibrant_services.results.weight_files import WeightsFormat
 from calibrant_services.service import JobService
 from calibrant_services.store import Store
+from calibrant_services.store.bundles import not_uploaded
 from calibrant_services.store.jobs import ACTIVE
+from calibrant_services.submission.job_names import Origin
 from calibrant_services.submission.job_schema import job_schema
 from calibrant_services.submission.next_steps import next_submission
-from calibrant_services.submission.validation import Checked, Submission, checked
+from calibrant_services.submission.validation import Submission, checked
 
 log = logging.getLogger(__name__)
 router = APIRouter(prefix="/api/v1", dependencies=[Depends(require_token)])
@@ -78,27 +81,36 @@ def submit_job(
     idempotency_key: IdempotencyKey = None,
 ) -> Document:
     """Check a job and queue it. The same `Idempotency-Key` gives the same job again."""
-    submission = _submission(parsed(NewJob, body), service.store)
-    job = checked(submission, lambda: nullcontext(service.store))
-    return queue(job, caller, service, response, idempotency_key)
+    new = parsed(NewJob, body)
+    submission = _submission(new, caller, service.store)
+    return queue(submission, caller, service, response, idempotency_key, new.bundle)
 
 
-def _submission(new: NewJob, store: Store) -> Submission:
+def _submission(new: NewJob, caller: Caller, store: Store) -> Submission:
     if new.after is not None:
         return next_submission(new.after, plain_document(new.spec), store)
     with errors_at("bundle" if new.bundle else "files"):
+        if new.bundle and not caller.may_read_bundle(new.bundle, store):
+            raise not_uploaded(new.bundle)
         if new.bundle:
-            files = unpack(store.bundles.claim_upload(new.bundle))
+            files = unpack(store.bundles.get(new.bundle))
         else:
             texts = (new.files or {}).items()
             files = {safe_name(name): File(text.encode(errors="replace")) for name, text in texts}
-    return Submission(plain_document(new.spec), files)
+    return Submission(plain_document(new.spec), files, origin=Origin(new.origin, new.parent_origin))
 
 
 def queue(
-    job: Checked, caller: Caller, service: JobService, response: Response, key: str | None
+    submission: Submission,
+    caller: Caller,
+    service: JobService,
+    response: Response,
+    key: str | None,
+    upload: str | None = None,
 ) -> Document:
-    status = service.submit(job, idempotency_key=key, owner=caller.name)
+    submission = replace(submission, origin=submission.origin._replace(owner=caller.name))
+    job = checked(submission, lambda: nullcontext(service.store))
+    status = service.submit(job, idempotency_key=key, owner=caller.name, upload=upload)
     log.info("Job submitted", extra={"job": status["id"], "by": caller.name})
     response.headers["Location"] = f"{router.prefix}/jobs/{status['id']}"
     return status
@@ -108,28 +120,29 @@ def queue(
     "/bundles/{sha256}",
     status_code=201,
     responses=answers(schemas.Bundle, 201),
-    dependencies=[Depends(require_submitter)],
     openapi_extra={"requestBody": {"content": _ARCHIVE}},
 )
-def upload_bundle(sha256: Digest, body: Body, service: Service) -> Document:
+def upload_bundle(caller: Submitter, sha256: Digest, body: Body, service: Service) -> Document:
     """Store a job folder, packed as a zip or tar archive with the job's files at its top."""
     if (digest := digest_of(body)) != sha256:
         raise InputError(f"the body's SHA-256 is {digest}. Upload it under that.", field="sha256")
     files = unpack(body)
-    return {"digest": service.store.bundles.put(body, uploaded=True), "files": len(files)}
+    return {"digest": service.store.bundles.upload(body, caller.name), "files": len(files)}
 
 
 @router.head("/bundles/{sha256}")
-def has_bundle(sha256: Digest, service: Service) -> Response:
-    """200 if the bundle is stored, so that it need not be sent again."""
-    if not service.store.bundles.has(sha256):
+def has_bundle(caller: Viewer, sha256: Digest, service: Service) -> Response:
+    """200 if the bundle is stored and is this token's, so that it need not be sent again."""
+    if not caller.may_read_bundle(sha256, service.store):
         raise NotFoundError("There is no such bundle.")
     return Response()
 
 
 @router.get("/bundles/{sha256}", response_class=Response)
-def download_bundle(sha256: Digest, service: Service) -> Response:
-    """A stored bundle, such as a run's `model_bundle`."""
+def download_bundle(caller: Viewer, sha256: Digest, service: Service) -> Response:
+    """A stored bundle, such as a run's `model_bundle`. Only its job's owner and admins get it."""
+    if service.store.bundles.has(sha256) and not caller.may_read_bundle(sha256, service.store):
+        raise ForbiddenError("Only a job's owner or an admin may fetch its files.")
     return Response(service.bundle(sha256), media_type="application/octet-stream")
 
 
@@ -292,7 +305,7 @@ def change_job(caller: Owner, id: str, body: Body, service: Service) -> Document
 
 @router.delete("/jobs/{id}", status_code=204)
 def delete_job(caller: Owner, id: str, service: Service) -> None:
-    """Remove an ended job. Runs that other jobs could use stay in the cache."""
+    """Remove an ended job and its files. Runs that other jobs could use stay in the cache."""
     service.delete(id)
     log.info("Job deleted", extra={"job": id, "by": caller.name})
 

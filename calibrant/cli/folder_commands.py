@@ -89,7 +89,7 @@ def run(
     from calibrant_services.submission.validation import checked
 
     valid = checked(submission_of(job, options.job_keys(replaced)))
-    prepare_out(out, job)
+    prepare_out(out, valid.document, job)
     new_pool = pool_maker(load_settings(), workers, slurm, sbatch)
     with local_service() as service:
         status = begin(service, valid)

@@ -63,7 +63,12 @@ def submit(job: Path, wait: bool, as_json: bool, out: Path | None, **replaced: A
     from calibrant.cli.output import prepare_out, say
     from calibrant.client import Client
 
-    prepare_out(out, job)
+    if out:
+        from calibrant_services.submission.from_folder import open_job
+
+        prepare_out(
+            out, {"method": replaced["method"]} if replaced["method"] else open_job(job)[0], job
+        )
     with Client() as client:
         status = client.submit(job, **options.job_keys(replaced))
         with suppress(ServiceError):
@@ -151,7 +156,7 @@ def result(job_id: str, as_json: bool, out: Path | None) -> None:
 )
 def report(job_id: str, format: str | None, out: Path | None) -> None:
     """Write a job's report, as one HTML file that opens offline, or export its estimates."""
-    from calibrant.cli.output import write
+    from calibrant.cli.output import write_file
 
     format = format or _SUFFIXES.get(out.suffix.lower() if out else "", "html")
     with connect() as connection:
@@ -163,7 +168,7 @@ def report(job_id: str, format: str | None, out: Path | None) -> None:
     path = out or Path(f"report-{job_id}.html")
     if path.is_dir() or not path.suffix:
         path /= f"{'report' if format == 'html' else 'estimates'}{suffix}"
-    write(path, [text])
+    write_file(path, text.encode(errors="replace"))
     click.echo(f"Wrote {path.resolve()}")
 
 
@@ -178,11 +183,11 @@ def report(job_id: str, format: str | None, out: Path | None) -> None:
 )
 def weights(job_id: str, out: Path) -> None:
     """Write a reweighting's weights as CSV, Parquet or a Stata file."""
-    from calibrant.cli.output import write_bytes
+    from calibrant.cli.output import write_file
     from calibrant_services.results.weight_files import format_by_name
 
     with connect() as connection:
-        write_bytes(out, connection.weights_file(job_id, format_by_name(str(out))))
+        write_file(out, connection.weights_file(job_id, format_by_name(str(out))))
     click.echo(f"Wrote {out.resolve()}")
 
 
@@ -248,8 +253,8 @@ def resume(
     from calibrant.cli.output import prepare_out
     from calibrant.client import Client
 
-    prepare_out(out)
     with connect() as connection:
+        prepare_out(out, connection.status(job_id))
         if isinstance(connection, Client):
             if slurm:
                 problem = "is for a job in this machine's store. Use `calibrant --local resume`."

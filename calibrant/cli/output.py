@@ -5,6 +5,7 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -19,7 +20,19 @@ from calibrant_core.errors import InputError, printable
 from calibrant_core.formats.csv_text import csv_lines
 from calibrant_core.formats.documents import Document
 from calibrant_services.results.formatting import number, runs_line
-from calibrant_services.views.tables import RESULT_FILE, table_files, table_rows
+from calibrant_services.submission.own_outputs import (
+    refuse_to_replace,
+    remember_written,
+    write_own_file,
+)
+from calibrant_services.views.tables import (
+    REPORT_FILE,
+    RESULT_FILE,
+    RUNS_FILE,
+    out_files,
+    table_files,
+    table_rows,
+)
 
 if TYPE_CHECKING:
     from calibrant.client import Client
@@ -97,11 +110,12 @@ def write(path: Path, pieces: Iterable[str]) -> None:
         path.open("w", encoding="utf-8", errors="replace", newline="") as file,
     ):
         file.writelines(pieces)
+    remember_written(path)
 
 
-def write_bytes(path: Path, data: bytes) -> None:
+def write_file(path: Path, data: bytes) -> None:
     with _writing_to(path.parent):
-        path.write_bytes(data)
+        write_own_file(path, data, "--out")
 
 
 def _refuse_to_write_over_data(folder: Path, job: Path) -> None:
@@ -112,14 +126,22 @@ def _refuse_to_write_over_data(folder: Path, job: Path) -> None:
         raise InputError(problem, field="--out")
 
 
-def prepare_out(folder: Path | None, job: Path | None = None) -> None:
-    """Find out before the job, not after it, that its result cannot be written."""
-    if folder and job:
-        _refuse_to_write_over_data(folder, job)
+def prepare_out(folder: Path | None, job: Document, job_file: Path | None = None) -> None:
+    """Find out before the job, not after it, that its result cannot be written.
+
+    `job` needs only its `method`.
+    """
     if folder:
+        if job_file:
+            _refuse_to_write_over_data(folder, job_file)
+        refuse_to_replace((folder / name for name in out_files(job)), "--out")
         with _writing_to(folder):
             (probe := folder / ".calibrant-write-test").touch()
             probe.unlink()
+
+
+def _table_csv(result: Document, name: str) -> Iterator[str]:
+    return csv_lines(table_rows(result, name))
 
 
 def conclude(
@@ -133,13 +155,19 @@ def conclude(
 
         for job in jobs_called(result["name"], [out, *out.absolute().parents, Path()]):
             _refuse_to_write_over_data(out, job)
-        write(out / RESULT_FILE, [_json(result)])
-        write(out / "runs.csv", connection.runs_csv(result["id"]))
-        for file, name in table_files(result).items():
-            write(out / file, csv_lines(table_rows(result, name)))
-        for name in result.get("artifacts", ()):
-            write(out / f"{name}.csv", connection.table_csv(result["id"], name))
-        write(out / "report.html", [connection.report(result["id"])])
+        files: dict[str, Callable[[], Iterable[str]]] = {
+            RESULT_FILE: lambda: [_json(result)],
+            RUNS_FILE: partial(connection.runs_csv, result["id"]),
+            **{f: partial(_table_csv, result, name) for f, name in table_files(result).items()},
+            **{
+                f"{name}.csv": partial(connection.table_csv, result["id"], name)
+                for name in result.get("artifacts", ())
+            },
+            REPORT_FILE: lambda: [connection.report(result["id"])],
+        }
+        refuse_to_replace((out / name for name in files), "--out")
+        for name, pieces in files.items():
+            write(out / name, pieces())
     if result["error"] and (hint := rerun_hint(result)):
         result = result | {
             "error": result["error"] | {"message": f"{result['error']['message']}\n{hint}"}

@@ -7,6 +7,7 @@ from rich.text import Text
 
 from calibrant.display.blocks import drawn, sections_display
 from calibrant.display.parts import paragraphs, shortened, table, warnings
+from calibrant_core.diagnostics import cautions_in
 from calibrant_core.errors import counted, listing
 from calibrant_core.exploration.analysis import Analysis
 from calibrant_core.formats.documents import Document
@@ -112,7 +113,8 @@ def _trial_table(title: str, targets: list[Document]) -> RenderableType | None:
 
 def check_display(check: Document) -> RenderableType:
     ready = Text.assemble((check["name"], "bold"), (" is ready to run.", "green"))
-    ready.append(" Read the warnings below first." * bool(check.get("warnings")), "yellow")
+    if cautions_in(check):
+        ready.append(" Read the warnings below first.", "yellow")
     read = dict.fromkeys(
         f"Read {each['file']}: {'; '.join(each['how'])}." for each in check["read"]
     )

@@ -10,6 +10,7 @@ from rich.segment import Segment
 from rich.table import Table
 from rich.text import Text
 
+from calibrant_core.diagnostics import diagnostics_in
 from calibrant_core.errors import printable
 from calibrant_core.formats.documents import Document
 
@@ -59,5 +60,8 @@ def paragraphs(parts: Iterable[RenderableType | None]) -> Group:
 
 
 def warnings(document: Document) -> RenderableType | None:
-    lines = [Text.assemble(("Warning: ", "yellow"), text) for text in document.get("warnings", [])]
+    lines = [
+        Text.assemble("Note: " if each.severity == "note" else ("Warning: ", "yellow"), each.text)
+        for each in diagnostics_in(document)
+    ]
     return Group(*lines) if lines else None

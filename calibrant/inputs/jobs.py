@@ -26,7 +26,7 @@ class OtherMethod(NamedTuple):
     name: str
 
 
-def submission_of(job: JobLike, keys: Mapping[str, Any]) -> Submission:
+def submission_of(job: JobLike, keys: Mapping[str, Any], for_a_server: bool = False) -> Submission:
     """`keys` replace those of `job`. Without a job file, paths start at the current folder."""
     source, folder = None, Path.cwd()
     if isinstance(job, str | os.PathLike):
@@ -68,7 +68,7 @@ def submission_of(job: JobLike, keys: Mapping[str, Any]) -> Submission:
         given["method"] = {**method, "from": essentials(dict(result))}  # a whole one may be large
     if isinstance(method, Mapping) and hasattr(frame := method.get("points"), "columns"):
         given["method"] = {**method, "points": as_records(frame)}
-    return gather(plain_document(given), folder, source, functions)
+    return gather(plain_document(given), folder, source, functions, for_a_server)
 
 
 def _components(job: dict[str, Any]) -> dict[str, dict[str, Any]]:

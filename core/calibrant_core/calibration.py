@@ -8,7 +8,7 @@ from calibrant_core.diagnostics import Code, Diagnostic, reported
 from calibrant_core.errors import counted
 from calibrant_core.evaluation.budget import BUDGET_STOPS, BudgetMeter
 from calibrant_core.evaluation.evaluate import Evaluate
-from calibrant_core.evaluation.outcome import Outcome
+from calibrant_core.evaluation.outcome import Outcome, with_reasons
 from calibrant_core.evaluation.scores import History, Leaderboard, Score
 from calibrant_core.evaluation.trial import describe_request
 from calibrant_core.formats.csv_text import csv_lines
@@ -71,7 +71,9 @@ def calibrate(problem: Problem, backend: Backend, restart: Restart | None = None
             "fit": _fit(problem, outcome),
             "scores": [] if simulated is None else efficiencies(problem.objective, simulated),
             "joins": problem.joins,
-            "inference": outcome.inference,
+            "inference": with_reasons(
+                outcome.inference, [d for d in outcome.diagnostics if d.withholds]
+            ),
             "details": settings | outcome.details,
         }
     )

@@ -53,6 +53,7 @@ class Code(StrEnum):
     CACHE_RENEWED = auto()
     STALE_CACHE = auto()
     REPLAY_DIVERGED = auto()
+    EARLIER_RESULT = auto()
     UNCODED = auto()
 
     @classmethod
@@ -64,6 +65,10 @@ class Code(StrEnum):
         bad = self in (Code.MODEL_REJECTED, Code.CONSTRAINTS_REJECTED)
         return Diagnostic(self, "bad" if bad else "note" if self in _NOTES else "caution", text)
 
+    def withholds(self, text: str) -> "Diagnostic":
+        """For a fault that makes the intervals wrong, and not merely doubtful."""
+        return self.says(f"{text} No intervals are given.")._replace(withholds=True)
+
 
 _NOTES = (Code.HOW_READ, Code.PRIOR_AS_PENALTY, Code.PLAN_CHANGED, Code.CACHE_RENEWED)
 UNFINISHED = (Code.BUDGET_CUT_SEARCH, Code.BUDGET_CUT_SAMPLE)
@@ -74,6 +79,7 @@ class Diagnostic(NamedTuple):
     code: Code
     severity: Severity
     text: str
+    withholds: bool = False
 
     def document(self) -> dict[str, str]:
         return {"code": self.code.value, "severity": self.severity, "text": self.text}
@@ -98,3 +104,8 @@ def diagnostics_in(document: Mapping[str, Any]) -> list[Diagnostic]:
         for text in document.get("warnings", ())
         if text not in (each.text for each in coded)
     ] + coded
+
+
+def cautions_in(document: Mapping[str, Any]) -> list[Diagnostic]:
+    """Its diagnostics, without the notes."""
+    return [each for each in diagnostics_in(document) if each.severity != "note"]

@@ -15,7 +15,7 @@ def data_kind(document: Document) -> DataKind | None:
 
 def traits_of(document: Document) -> Traits:
     """Of a job file that may not be valid, a status or a result."""
-    return data_kind(document) or METHODS.get(str(method_name(document)), Traits())
+    return data_kind(document) or METHODS.get(str(method_name(document) or "auto"), Traits())
 
 
 def needs(document: Document, need: Need) -> bool:

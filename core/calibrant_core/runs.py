@@ -18,6 +18,8 @@ SEARCH_STREAM = 0
 TOLERABLE_FAILURES = 0.02
 """The share of runs at an answer that may fail. Were they the most extreme ones, the mean of the
 rest would be off by a twentieth of a run's standard deviation."""
+MISLEADING_FAILURES = 0.1
+"""Past this share, the mean of the rest could be off by a fifth of a run's standard deviation."""
 _canonical = json.JSONEncoder(sort_keys=True, separators=(",", ":"), allow_nan=False).encode
 
 
@@ -82,7 +84,9 @@ class Request:
     reader: Reader | None = None
     model: str = MAIN_MODEL
     verify: bool = False
-    """Execute the run even if it is stored, and compare."""
+    """It decides the answer. So if it comes from the cache, it is executed again as a check."""
+    scenario: str = ""
+    """A scenario may use parts of the model that no other does, so its runs are checked apart."""
     identity: bytes = field(init=False)
 
     def __post_init__(self) -> None:
@@ -173,7 +177,7 @@ class Backend(Protocol):
         """For those who watch."""
 
     def check_repeats(self, request: Request, run: Run, times: int) -> None:
-        """Execute a run again, and warn if it differs. The search and its budget see nothing."""
+        """Execute a run again, and find the cause if it differs. The budget sees nothing."""
 
     def progressed(self, stage: str) -> None:
         """Say what a method is doing between its batches. It raises if the job must halt."""

@@ -19,7 +19,8 @@ from calibrant_services.operations.prune import Prune, prune, space_used
 from calibrant_services.results import documents
 from calibrant_services.results.weight_files import WeightsFormat, weights_file
 from calibrant_services.store import Store
-from calibrant_services.store.jobs import ACTIVE, Job, channel_name
+from calibrant_services.store.jobs import ACTIVE, Job, channel_name, finished
+from calibrant_services.submission.job_names import job_called
 from calibrant_services.submission.validation import Checked
 from calibrant_services.views.tables import table_rows
 from calibrant_workers.pool import Pool
@@ -53,11 +54,13 @@ class JobService:
         attached: bool = False,
         idempotency_key: str | None = None,
         owner: str | None = None,
+        upload: str | None = None,
     ) -> Document:
+        """`upload` is the bundle that the job was made from, which then goes when the job does."""
         if idempotency_key and owner not in (None, roles.SERVER_ADMIN.name):
             idempotency_key = f"{owner}\n{idempotency_key}"  # each token has its own keys
         fields = {"attached": attached, "idempotency_key": idempotency_key, "owner": owner}
-        fields["remote"] = bool(self._remote_pool)
+        fields |= {"remote": bool(self._remote_pool), "upload": upload}
         files = {digest_of(data): data for data in (job.model_bundle, job.data_bundle)}
         return self._after_change(self.store.jobs.add(job.row() | fields, files))
 
@@ -156,7 +159,8 @@ class JobService:
 
     def _artifact(self, job_id: str, name: str, method: str) -> Iterator[str]:
         status = self.status(job_id)
-        if status["status"] != "succeeded" or name not in traits_of(status).artifacts:
+        done = finished(self.store.jobs.get(job_id, whole=True))
+        if not done or name not in traits_of(status).artifacts:
             raise ConflictError(
                 f"Job {job_id} ({status['method']}, {status['status']}) has no {name}. Only a "
                 f"`{method}` job that has succeeded does."
@@ -194,8 +198,7 @@ class JobService:
         if isinstance(index := given.get("tail_index"), str):  # as a flag or a query gives it
             with suppress(ValueError):
                 given["tail_index"] = float(index)
-        job = self.store.jobs.get(self.store.jobs.latest_fit(job_id) or job_id, whole=True)
-        return analysis_of(job, self.store, given)
+        return analysis_of(job_called(job_id, self.store), self.store, given)
 
     def cancel(self, job_id: str) -> Document:
         ended = self.store.jobs.cancel(job_id)

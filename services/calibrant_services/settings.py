@@ -14,6 +14,17 @@ from calibrant_core import limits
 from calibrant_core.errors import InputError, suggestion
 from calibrant_core.formats.validation import sentence
 
+IN_THE_HOME = (
+    "calibrant.db",
+    ".lock-test",
+    ".login.",
+    "written.txt",
+    "environments/",
+    "reruns/",
+    "slurm/",
+)
+"""How the name of everything begins that Calibrant keeps in CALIBRANT_HOME."""
+
 
 class Settings(BaseSettings):
     model_config = SettingsConfigDict(env_prefix="CALIBRANT_", env_ignore_empty=True, frozen=True)
@@ -26,6 +37,7 @@ class Settings(BaseSettings):
     slurm_address: str | None = None
     slurm_port: int = Field(default=0, ge=0, le=65535)
     token: str | None = Field(default=None, repr=False)
+    model_secrets: str = ""
     lease_seconds: float = Field(default=15, ge=1)
     max_running_jobs: int = Field(default=64, ge=1)
     silence_seconds: float = Field(default=10, ge=3)
@@ -42,6 +54,11 @@ class Settings(BaseSettings):
     @property
     def store_url(self) -> str:
         return self.database_url or f"sqlite:///{self.home.expanduser().resolve() / 'calibrant.db'}"
+
+    def made_home(self) -> Path:
+        """It holds every job's files and data, so it is made for its owner alone."""
+        (home := self.home.expanduser()).mkdir(0o700, parents=True, exist_ok=True)
+        return home
 
     def show_health(self) -> None:
         """For a supervisor, which takes an old file for a part that is stuck or cut off."""

@@ -8,10 +8,10 @@ from tests.support.processes import run_json
 
 
 def test_the_next_job_has_the_same_model_and_its_runs(client, tmp_path):
-    folder = JobFolder(tmp_path, method="hill_climb", budget={"runs": 30}, name="line")
+    folder = JobFolder(tmp_path, method="least_squares", budget={"runs": 10}, name="line")
     folder.write("extra/notes.txt", "a file of the model's")
     first = client.wait(client.submit(folder.path))
-    second = client.wait(client.next(first, "least_squares"))
+    second = client.wait(client.next(first, "least_squares", budget={"runs": 99}))
     assert (second.name, second.stop_reason) == ("line: least_squares", "converged")
     assert second.provenance.fingerprint == first.provenance.fingerprint
     assert second.runs.cached

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import calibrant
-from tests.support.folders import JobFolder, answer
+from tests.support.folders import JobFolder, answer, nearly_free
 
 X = {"parameters": {"x": {"min": 0, "max": 4}}, "targets": [{"values": {"y": np.float64(6)}}]}
 
@@ -28,7 +28,7 @@ def test_a_closure_is_a_model_and_what_it_holds_is_part_of_its_fingerprint():
 
     two, three, again = (calibrant.calibrate(model=scaled_by(k), **X) for k in (2, 3, 2))
     assert [r.best.parameters["x"] for r in (two, three, again)] == pytest.approx([3, 2, 3])
-    assert (three.runs.cached, again.runs.executed) == (0, 2)
+    assert (three.runs.cached, nearly_free(again)) == (0, True)
 
 
 def test_a_script_needs_no_main_guard_and_may_use_its_own_modules(tmp_path):

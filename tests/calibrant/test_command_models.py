@@ -10,7 +10,7 @@ import pytest
 
 import calibrant
 from calibrant import calibrate
-from tests.support.folders import JobFolder, answer
+from tests.support.folders import JobFolder, answer, nearly_free
 from tests.support.processes import run, run_json
 from tests.support.tools import require
 
@@ -41,7 +41,7 @@ def test_a_command_gives_the_answer_of_the_same_function_on_any_number_of_worker
     one = calibrant.calibrate(folder.path, workers=1)
     assert (one.best, one.history) == (function.best, function.history)
     folder.write("output.csv", "another run by hand")
-    assert calibrant.calibrate(folder.path).runs.executed <= 2
+    assert nearly_free(calibrant.calibrate(folder.path))
     assert answer(calibrant.calibrate(folder.path, workers=4, cache=False)) == answer(one)
 
 

@@ -40,7 +40,7 @@ def test_flu_gives_the_known_fit_and_its_own_outputs_do_not_spoil_the_cache(flu)
     shown = run("run", flu).stdout
     assert re.search(r"beta +1\.6692.*\ngamma +0\.4435", shown)
     assert "Loss 4121.9" in shown
-    assert "(2 executed" in shown
+    assert "(3 executed" in shown
 
 
 @pytest.mark.parametrize("method", ["ga", "hill_climb"])

@@ -6,7 +6,7 @@ import numpy
 import pytest
 
 import calibrant
-from tests.support.folders import JobFolder
+from tests.support.folders import JobFolder, nearly_free
 from tests.support.processes import run, run_json
 from tests.support.wheels import SCALED, write_wheel
 
@@ -26,7 +26,7 @@ def test_it_is_built_once_and_again_when_what_it_is_made_of_changes(folder, home
     assert result.best.parameters["a"] == pytest.approx(7 / 12)
     assert result.provenance.model_libraries == {"scaler": "1.0"}
     first = built()
-    assert calibrant.calibrate(folder.path).runs.executed <= 2
+    assert nearly_free(calibrant.calibrate(folder.path))
     folder.write("other.py", "")
     calibrant.calibrate(folder.path)
     assert (built(), len(first)) == (first, 1)
@@ -38,6 +38,7 @@ def test_it_is_built_once_and_again_when_what_it_is_made_of_changes(folder, home
 def test_a_command_finds_that_python_first(folder):
     script = "import scaler; print('t,y', *(f'{t},{scaler.FACTOR}' for t in (1, 2, 3)), sep='\\n')"
     model = {"command": ["python", "-c", script], "output": "stdout"}
+    model["as_written"] = ["{t}", "{scaler.FACTOR}"]
     result = calibrant.calibrate(folder.path, model=model, budget={"runs": 1})
     assert [row["simulated"] for row in result.fit] == [2, 2, 2]
 

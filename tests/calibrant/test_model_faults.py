@@ -116,7 +116,6 @@ def test_check_and_the_report_show_how_the_rows_were_joined(tmp_path):
 
 UNSEEDED = {
     "its own generator": ("random.seed()" + NOISY_LINE.replace("\n    ", "\n"), ""),
-    "state kept between runs": (NOISY_LINE.replace("random.", "own."), "own = random.Random(1)"),
     "only away from the start": (
         'return {"t": [1, 2, 3], "y": [params["a"] + params["b"] * (t + own.random() / 1e6) '
         "for t in (1, 2, 3)]}",

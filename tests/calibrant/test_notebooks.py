@@ -62,7 +62,7 @@ def test_a_cells_closure_keeps_its_runs_over_a_restart_and_loses_them_at_an_edit
     assert "Parameter" in shown["text/plain"]
     _, again, _, edited = in_a_kernel(tmp_path, "pass", two, FITS, SAYS, three, FITS, SAYS)
     first, again, edited = (json.loads(each["text/plain"]) for each in (first, again, edited))
-    assert (first[0], again, edited[0]) == (3, [3, 2], 2)
+    assert (first[0], again, edited[0]) == (3, [3, 3], 2)
     assert min(first[1], edited[1]) > again[1]
 
 

@@ -9,7 +9,7 @@ import pytest
 
 from calibrant import calibrate
 from tests.support.faults import frozen
-from tests.support.folders import NOISY_LINE, JobFolder, answer
+from tests.support.folders import CLOSING_CHECKS, NOISY_LINE, JobFolder, answer, nearly_free
 from tests.support.gates import GatedJob
 from tests.support.hosts import Host
 from tests.support.processes import CALIBRANT, run_json
@@ -50,10 +50,10 @@ def test_runs_that_finish_while_the_store_is_full_are_kept_until_there_is_room(h
     fill(host)
     folder.open()
     wait_until(lambda: "disk is full" in process.log.read_text(), "a warning")
-    wait_until(lambda: len(folder.executed()) == 7, "the runs to go on")
+    wait_until(lambda: len(folder.executed()) >= 7, "the runs to go on")
     host.inside("/mnt/filler").unlink()
     result = printed_result(process)
-    assert len(folder.executed()) == 7
+    assert len(folder.executed()) == 7 + CLOSING_CHECKS
     assert answer(result) == answer(calibrate(folder.path))
 
 
@@ -127,9 +127,7 @@ def test_two_commands_on_one_new_home_give_the_answers_of_one_alone(tmp_path, pr
     results = list(map(printed_result, started))
     for folder, result in zip((first, second), results, strict=True):
         assert answer(result) == answer(calibrate(folder.path, cache=False))
-        folder.forget_executed()
-        calibrate(folder.path)
-        assert len(folder.executed()) <= 2
+        assert nearly_free(calibrate(folder.path))
 
 
 def test_a_command_that_is_suspended_keeps_its_job(tmp_path, processes):
@@ -140,4 +138,6 @@ def test_a_command_that_is_suspended_keeps_its_job(tmp_path, processes):
         time.sleep(1.5)
         assert run_json("jobs")["items"][0]["status"] == "running"
     folder.open()
-    assert printed_result(process)["runs"]["executed"] == len(folder.executed()) == 4
+    assert (
+        printed_result(process)["runs"]["executed"] == len(folder.executed()) - CLOSING_CHECKS == 4
+    )

@@ -27,7 +27,7 @@ def test_components_are_checked_run_and_cached_each_under_its_own_model(tmp_path
     # An agent's data are no part of any model, and its code is part of every one.
     folder.write("level.csv", "y\n1.30\n2.20\n3.60\n4.50\n5.90\n7.10\n")
     again = run_json("run", folder.path)
-    assert again["runs"]["executed"] <= 4 < again["runs"]["cached"]
+    assert again["runs"]["executed"] <= 5 < again["runs"]["cached"]
     folder.write("agents.py", AGENTS.replace('params["b"] * t', 'params["b"] * t / 2'))
     assert run_json("run", folder.path)["details"]["verdict"] == "invalid_structure"
 

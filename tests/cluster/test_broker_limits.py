@@ -8,7 +8,7 @@ import pytest
 
 from calibrant import Client, calibrate
 from calibrant_workers.cluster import redis_keys
-from tests.support.folders import LINE, JobFolder, answer
+from tests.support.folders import CLOSING_CHECKS, LINE, JobFolder, answer, most_checks
 from tests.support.gates import GatedJob
 from tests.support.links import Link
 from tests.support.processes import TOKEN, run
@@ -36,7 +36,10 @@ def sampling(root, points, megabytes=0, files=0):
 def finished_once_each(cluster, folder):
     result = cluster.client.wait(cluster.client.submit(folder.path))
     assert result.status == "succeeded"
-    assert (result.runs.failed, len(folder.executed())) == (0, result.runs.executed)
+    assert (result.runs.failed, len(folder.executed())) == (
+        0,
+        result.runs.executed + CLOSING_CHECKS,
+    )
     return result
 
 
@@ -181,4 +184,5 @@ def test_more_than_a_gigabyte_of_results_waits_out_postgres(new_cluster, tmp_pat
     wait_until(lambda: len(cluster.redis.command("KEYS", redis_keys.parcel("*"))) == 80, "results")
     cluster.postgres.start()
     result = cluster.client.wait(job)
-    assert (result.status, len(folder.executed())) == ("succeeded", result.runs.executed)
+    assert result.status == "succeeded"
+    assert 0 <= len(folder.executed()) - result.runs.executed <= most_checks(result.runs.executed)

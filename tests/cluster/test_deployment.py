@@ -206,4 +206,5 @@ def test_the_slurm_script_starts_a_worker_that_drains_at_its_signal(cluster, tmp
     wait_until(lambda: cluster.listing(worker)["draining"], "it to drain")
     folder.open()
     assert worker.wait() == 0
-    assert cluster.client.wait(job).runs.executed == len(folder.executed()) == 4
+    cluster.wait_for_runs(job, 4)
+    assert cluster.status(job)["runs"]["executed"] == len(folder.executed()) == 4

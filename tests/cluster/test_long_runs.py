@@ -10,7 +10,7 @@ import pytest
 from calibrant import calibrate
 from calibrant_workers.cluster import redis_keys
 from tests.support.faults import frozen
-from tests.support.folders import LINE, JobFolder
+from tests.support.folders import CLOSING_CHECKS, LINE, JobFolder
 from tests.support.gates import GatedJob
 from tests.support.processes import events, run
 from tests.support.waiting import is_gone, wait_until
@@ -34,7 +34,8 @@ def begin(new_cluster, tmp_path):
 def assert_each_ran_once(cluster, folder, job):
     folder.open()
     result, started = cluster.client.wait(job), folder.executed()
-    assert len(started) == len(set(started)) == result.runs.executed
+    assert len(set(started)) == result.runs.executed
+    assert len(started) == len(set(started)) + CLOSING_CHECKS
     calm = calibrate(folder.path)
     assert result | {"id": calm.id} == calm
 

@@ -11,7 +11,7 @@ import psutil
 import pytest
 
 from calibrant import calibrate
-from tests.support.folders import LINE, JobFolder, answer
+from tests.support.folders import LINE, JobFolder, answer, most_checks
 from tests.support.gates import GatedJob
 from tests.support.processes import CALIBRANT, TOKEN, run, run_json
 from tests.support.slurm import Slurm
@@ -86,7 +86,9 @@ def test_a_worker_near_its_time_limit_finishes_its_run_and_is_replaced(slurm, tm
     wait_until(lambda: set(slurm.jobs()) - {first}, "another", pause=1)
     assert "JobState=COMPLETED" in slurm.run("scontrol", "show", "job", first)
     stop.touch()
-    assert result_of(command)["runs"]["executed"] == len(folder.executed())
+    executed = result_of(command)["runs"]["executed"]
+    assert executed == len(set(folder.executed()))
+    assert len(folder.executed()) <= executed + most_checks(executed)
 
 
 def test_killed_its_workers_end_by_themselves_and_the_same_command_goes_on(slurm, tmp_path):

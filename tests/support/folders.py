@@ -81,3 +81,17 @@ def with_components(root, body=LINE):
     }
     folder.edit(components=components)
     return folder
+
+
+CLOSING_CHECKS = 2
+"""A short job of a Python model ends by repeating its first run, and its last in a new process."""
+
+
+def most_checks(runs):
+    """The repeats by which a job of so many runs, at one site, shows that its model is one."""
+    return 3 + 2 * sum(runs >= 20 * 4**stage for stage in range(9))
+
+
+def nearly_free(result):
+    """Whether a job that was run before has executed only its check of the cache."""
+    return 1 <= result["runs"]["executed"] <= max(3, 0.05 * result["runs"]["requested"])

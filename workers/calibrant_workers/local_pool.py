@@ -19,7 +19,8 @@ class LocalPool:
     remote = False
     planned_slots: int | None = None
 
-    def __init__(self, slots: int | None = None):
+    def __init__(self, slots: int | None = None, serves_others: bool = False):
+        self._serves_others = serves_others
         self._size = slots or available_cores()
         self._lock = threading.Lock()
         self._waiting: deque[Chunk] = deque()
@@ -82,7 +83,7 @@ class LocalPool:
         return None
 
     def _serve(self, inbox: Inbox) -> None:
-        slot = Slot(self._read_bundle)
+        slot = Slot(self._read_bundle, serves_others=self._serves_others)
 
         def report(report: ChunkUpdate) -> None:
             if report.done:

@@ -51,6 +51,8 @@ class Chunk:
     names: list[str] = field(default_factory=list)
     """Of its runs. Every coordinator gives a run the same name."""
     channel: Channel = field(default_factory=Channel)
+    fresh: list[int] = field(default_factory=list)
+    """The positions of runs that each begin a new process. It serves no other chunk."""
 
     def to_wire(self) -> str:
         return json.dumps(vars(self) | {"model": asdict(self.model)})
@@ -71,6 +73,10 @@ class Result(NamedTuple):
     outputs: bytes = b""
     failure: Failure | None = None
     name: str = ""
+    worker: str | None = None
+    """This and `warm` are filled in from its report, as that is delivered."""
+    warm: bool = True
+    """Whether its runner had made a run before."""
 
     @property
     def could_not_load(self) -> bool:
@@ -103,6 +109,8 @@ class ChunkUpdate:
     """An earlier coordinator sent the chunk."""
     worker: str | None = None
     """Its name, in a pool whose workers may differ in what they have installed."""
+    site: str | None = None
+    """The same for workers that share a machine and an environment, and so their programs."""
     receipt: bytes | None = None
     """For `Pool.acknowledge`."""
 

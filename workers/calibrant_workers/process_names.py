@@ -1,16 +1,27 @@
 """A name for a process, by which another on the same machine can tell whether it has died."""
 
+import hashlib
 import os
 import secrets
 import socket
+import sys
 from contextlib import suppress
 from pathlib import Path
 
 import psutil
 
+_OF_A_JOB = ("SLURM", "SRUN_", "PMI", "TMP", "CUDA_VISIBLE_DEVICES", "CALIBRANT_HEALTH_FILE")
+"""Variables that a scheduler sets anew for each worker."""
+
 
 def new_name() -> str:
     return f"{_process_space()}/{os.getpid()}/{secrets.token_hex(4)}"
+
+
+def site_name() -> str:
+    """The same for processes that find the same programs: on one machine, with one environment."""
+    settings = sorted(item for item in os.environ.items() if not item[0].startswith(_OF_A_JOB))
+    return hashlib.sha256(ascii([_process_space(), sys.prefix, settings]).encode()).hexdigest()[:16]
 
 
 def _process_space() -> str:

@@ -2,8 +2,8 @@
 
 import re
 from collections.abc import AsyncGenerator, AsyncIterator
-from contextlib import nullcontext
 from typing import Annotated
+from urllib.parse import unquote
 
 from fastapi import APIRouter, Depends, Request, Response
 from starlette.datastructures import FormData, UploadFile
@@ -17,8 +17,7 @@ from calibrant_core import limits
 from calibrant_core.errors import InputError
 from calibrant_core.formats.documents import Document
 from calibrant_services.examples import example_files, example_names, example_summary
-from calibrant_services.submission.from_upload import submission_from, uploaded_files
-from calibrant_services.submission.validation import checked
+from calibrant_services.submission.from_upload import still_needed, submission_from, uploaded_files
 
 router = APIRouter()
 
@@ -86,9 +85,14 @@ def submit_form(
         )
     else:
         sent, archives = _sent(form, "folder"), _sent(form, "archive")
+        paths = b"".join(_sent(form, "paths").values()).decode(errors="replace").split("\0")
+        if any(paths):  # our page quotes the names, which a browser would change otherwise
+            sent = {unquote(path): data for path, data in sent.items()}
+            if needed := still_needed(paths, sent, _words(form, "job_file")):
+                response.status_code = 200
+                return {"send": needed}
         if not (sent or archives):
             raise InputError("Choose a folder, or an archive of one.")
         files, folder = uploaded_files(sent, next(iter(archives.values()), None))
     submission = submission_from(files, folder, _words(form, "job_file"), _replaced(form))
-    job = checked(submission, lambda: nullcontext(service.store))
-    return queue(job, caller, service, response, idempotency_key)
+    return queue(submission, caller, service, response, idempotency_key)

@@ -12,7 +12,7 @@ from calibrant_core.errors import counted
 from calibrant_core.evaluation.evaluate import Evaluate
 from calibrant_core.evaluation.outcome import Outcome
 from calibrant_core.evaluation.scores import LEADERS, Score
-from calibrant_core.runs import TOLERABLE_FAILURES, Run, seeds, successful
+from calibrant_core.runs import MISLEADING_FAILURES, TOLERABLE_FAILURES, Run, seeds, successful
 from calibrant_core.targets.objective import Objective
 
 FINAL_STREAM = "final"
@@ -92,18 +92,21 @@ def confirm(outcome: Outcome, evaluate: Evaluate, plan: Confirmation, runs: int)
     )
 
 
+def if_many_fail(failed: int, tried: int, text: str) -> list[Diagnostic]:
+    """Where many runs at the answer fail, what is left are the survivors, which are not typical."""
+    if failed > MISLEADING_FAILURES * tried:
+        return [Code.FAILS_AT_ANSWER.withholds(text)]
+    return [Code.FAILS_AT_ANSWER.says(text)] if failed > TOLERABLE_FAILURES * tried else []
+
+
 def failure_doubts(worked: int, tried: int) -> list[Diagnostic]:
-    """Where many runs at the answer fail, the fit is of the survivors, and they are not typical."""
-    if tried - worked <= TOLERABLE_FAILURES * tried:
-        return []
-    return [
-        Code.FAILS_AT_ANSWER.says(
-            f"At the best point, {counted(tried - worked, 'run')} of {tried} on fresh seeds "
-            "failed. Only the others were fitted, and they may not be typical, so the estimates "
-            "may be biased. Mend the failures; if those runs only end early, give the target "
-            "`after_end`."
-        )
-    ]
+    return if_many_fail(
+        tried - worked,
+        tried,
+        f"At the best point, {counted(tried - worked, 'run')} of {tried} on fresh seeds failed. "
+        "Only the others were fitted, and they may not be typical, so the estimates may be biased. "
+        "Mend the failures; if those runs only end early, give the target `after_end`.",
+    )
 
 
 def _rank(objective: Objective, runs: Sequence[Run]) -> tuple[int, float]:

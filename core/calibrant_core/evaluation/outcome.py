@@ -10,6 +10,7 @@ from calibrant_core.evaluation.evaluate import Evaluate
 from calibrant_core.evaluation.scores import Score
 from calibrant_core.formats.csv_text import Rows
 
+_OF_THE_INTERVALS = ("bands", "bootstrap", "sample", "error_structure")
 TIME_AFTERWARDS = 0.15
 """The share of a budget of time that is kept for a method's `afterwards`."""
 
@@ -30,8 +31,25 @@ def with_reasons(
     """A result's `inference`, with further reasons not to rely on it."""
     if not (inference and reasons):
         return inference
-    texts = [*inference["reasons"], *(reason.text for reason in reasons)]
-    return inference | {"reliable": False, "reasons": texts}
+    if any(reason.withholds for reason in reasons):
+        inference = _without_intervals(inference)
+    texts = dict.fromkeys([*inference["reasons"], *(reason.text for reason in reasons)])
+    return inference | {"reliable": False, "reasons": list(texts)}
+
+
+def _without_intervals(inference: dict[str, Any]) -> dict[str, Any]:
+    """And without the bands and draws that rest on them."""
+    parameters = {
+        name: {"estimate": each["estimate"], "se": None, "ci95": None}
+        for name, each in inference["parameters"].items()
+    }
+    kept = {key: each for key, each in inference.items() if key not in _OF_THE_INTERVALS}
+    return kept | {
+        "parameters": parameters,
+        "covariance": None,
+        "strong_correlations": [],
+        "holdouts": [],
+    }
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ def doubt(error: InputError) -> None:
 @contextmanager
 def doubts_set_aside() -> Iterator[list[InputError]]:
     """For a look that decides no number, such as that at a job which has already been run."""
-    token = _gathered.set(gathered := [])
+    token = _gathered.set(gathered := list[InputError]())
     try:
         yield gathered
     finally:

@@ -105,10 +105,11 @@ def follow_profiles(
             "profiles could not be followed to the end, so take those as rough.",
         )
     if min(end.lowest for end in ends) < -1:
-        findings.doubt(
-            Code.NOT_CONVERGED,
-            "A point within the intervals fits clearly better than the estimate. Give the search "
-            "more runs, or other starts.",
+        findings.reasons.append(
+            Code.NOT_CONVERGED.withholds(
+                "A point within the intervals fits clearly better than the estimate. Give the "
+                "search more runs, or other starts."
+            )
         )
 
 

@@ -59,7 +59,7 @@ def path_warning(best: Score, evaluate: Evaluate) -> list[Diagnostic]:
         if not (at_best < _SHRUNK * scatter and any(at_best < _SHRUNK * n for n in elsewhere)):
             return []
     return [
-        Code.NOISE_COLLAPSED.says(
+        Code.NOISE_COLLAPSED.withholds(
             "This stochastic model was fitted path by path, and the fit has shrunk its noise: its "
             f"runs scatter only {np.sqrt(at_best / scatter):.0%} as much as the data do. Such a "
             "fit drives noise parameters to zero, and biases those tied to them. Match moments, "

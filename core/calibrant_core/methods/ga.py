@@ -56,7 +56,7 @@ class Ga(Search):
         return Confirmation(self.repetitions, 0.5 if asked_for else Confirmation.share)
 
     def population_for(self, problem: Problem) -> int:
-        """With a `batch`, a generation is long beside the part of it that the next overlaps."""
+        """A generation is long beside the part of it that the next overlaps."""
         wide = -(-_RUNS_A_SLOT * self.batch // self.replications(problem))
         return (
             self.population if "population" in self.model_fields_set else max(self.population, wide)
@@ -80,7 +80,7 @@ def ga(problem: Problem, evaluate: Evaluate, rng: Generator, options: Ga) -> Out
     founders[0] = problem.start
     generations: list[dict[str, float]] = []
     reason, stalled = "max_generations", 0
-    wide = options.batch * _RUNS_A_SLOT // len(evaluate.seeds) if options.batch > 1 else 0
+    wide = options.batch * _RUNS_A_SLOT // len(evaluate.seeds)
     rounds = Overlapping(evaluate, late=min(wide, options.population) // 2)
     try:
         population = sorted(rounds.scores(founders))

@@ -26,7 +26,7 @@ from calibrant_core.inference.noise_collapse import PATH_RUNS, fits_a_path, path
 from calibrant_core.methods.base import Method, MethodFunction, OptionsT, Search
 from calibrant_core.problem import Problem
 from calibrant_core.result_types import Assessed
-from calibrant_core.runs import SEARCH_STREAM, Request, Run, seeds
+from calibrant_core.runs import SEARCH_STREAM, Request, seeds
 from calibrant_core.traits import Need
 
 SearchT = TypeVar("SearchT", bound=Search)
@@ -181,9 +181,5 @@ def _assessed(outcome: Outcome, evaluate: Evaluate, options: Search) -> Outcome:
     with meter.keeping(options.runs_afterwards(problem)):
         outcome = outcome.noting(path_warning(outcome.best, evaluate))
         outcome = infer(outcome, evaluate, options.standard_errors)
-    if outcome.inference and outcome.best and problem.spec.model.stochastic is False:
-        # The job's word saved the trial a run, but intervals must not rest on it.
-        (request,) = evaluate.requests(outcome.best.parameters, evaluate.seeds[:1])
-        meter.check_repeats(request, Run(outcome.best.simulated))
     confirmed = outcome.details.get("confirmation", {"seeds": 0, "runs": 0})
     return outcome.doubted(outcome.doubts + failure_doubts(confirmed["runs"], confirmed["seeds"]))

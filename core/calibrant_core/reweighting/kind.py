@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from calibrant_core.diagnostics import diagnostics_in, reported
 from calibrant_core.errors import counted
 from calibrant_core.formats.documents import Document
 from calibrant_core.formats.doubts import doubts_together
@@ -40,10 +41,14 @@ def _check(problem: ReweightingProblem) -> Document:
     found, table = reweight(problem).findings, problem.sample.columns.table
     totals = found["details"]["totals"]
     how = [words for words in table.how if not words.startswith("data on")]
-    return {
-        "targets": [{"output": t["of"], "key": t["key"], "value": t["target"]} for t in totals],
-        "read": [{"file": table.source, "how": [*how, counted(problem.sample.size, "row")]}],
-    } | {key: found[key] for key in ("details", "warnings", "diagnostics")}
+    return (
+        {
+            "targets": [{"output": t["of"], "key": t["key"], "value": t["target"]} for t in totals],
+            "read": [{"file": table.source, "how": [*how, counted(problem.sample.size, "row")]}],
+        }
+        | {"details": found["details"]}
+        | reported(diagnostics_in(found))
+    )
 
 
 def _settings(job: Document) -> Document:

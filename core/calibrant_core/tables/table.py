@@ -241,7 +241,7 @@ class Table:
                 f"[{named}, {other}]}}`. If not, give `recode: {{{name}: {{{other}: other}}}}`."
             )
             doubt(self.refusal(int(rows[np.argmax(labels == other)]), name, problem))
-        return rows[labels != other]
+        return np.asarray(rows[labels != other])
 
     def about_labels(self, name: str) -> str:
         """Why a label that the job expects in this column may not be found."""

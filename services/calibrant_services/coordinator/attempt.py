@@ -26,6 +26,7 @@ from calibrant_services.coordinator.cached_backend import (
     MisreadCacheError,
     StaleCacheError,
 )
+from calibrant_services.coordinator.consistency import InconsistentModelError
 from calibrant_services.coordinator.journal import Journal, ReplayDivergedError
 from calibrant_services.scheduler.dispatcher import Dispatcher
 from calibrant_services.scheduler.executor import Execution, HaltedError
@@ -52,6 +53,9 @@ _MISREAD = Code.STALE_CACHE.says(
     "An earlier release stored this model's outputs wrongly, or without their labels, so no "
     "earlier run is used. Check any result that it gave for this model against this one."
 )
+_TAKEN_FOR_DETERMINISTIC = Code.NO_INTERVALS.withholds(
+    "The model is random, but was fitted as if it were not. Set `model.stochastic: true`."
+)
 _DIVERGED = Code.REPLAY_DIVERGED.says(
     "On resuming, the search asked for other points than before, as can happen on another "
     "processor or release. It went on from the best stored point, so the answer may differ from "
@@ -63,6 +67,10 @@ def provenance(fingerprint: str, seed: int) -> Document:
     versions = {name: version(name) for name in ("calibrant", "numpy", "scipy")}
     versions["python"] = platform.python_version()
     return {"fingerprint": fingerprint, "seed": seed, "versions": versions}
+
+
+def _with_packed_artifacts(findings: Document) -> Document:
+    return findings | {"artifacts": {n: packed(text) for n, text in findings["artifacts"].items()}}
 
 
 class Attempt:
@@ -115,23 +123,29 @@ class Attempt:
         except CalibrantError as error:
             ours = "internal" if isinstance(error, StoreError) else "model"
             kind = "input" if isinstance(error, InputError) else ours
-            self._finish("failed", "error", error={"kind": kind, "message": str(error)})
+            self._fail(kind, str(error))
         except Exception as error:
             log.exception("The job met a fault in Calibrant", extra=self._about)
-            message = f"A fault in Calibrant ended the job ({error!r}). Its runs are kept."
-            self._finish("failed", "error", error={"kind": "internal", "message": message})
+            self._fail(
+                "internal", f"A fault in Calibrant ended the job ({error!r}). Its runs are kept."
+            )
         else:
-            ending = {key: findings.pop(key) for key in ("best", "history")}
-            self._finish("succeeded", findings.pop("stop_reason"), findings=findings, **ending)
+            reason = findings.pop("stop_reason")
+            ending = {
+                key: findings.pop(key) for key in ("best", "history", "seconds") if key in findings
+            }
+            tables, findings["artifacts"] = findings["artifacts"], list(findings["artifacts"])
+            self._store.leases.succeed(self._lease, reason, tables, findings=findings, **ending)
+            log.info("Job succeeded", extra=self._about | {"stop_reason": reason})
 
-    def _finish(self, status: str, reason: str, **fields: Any) -> None:
-        if not self._store.leases.finish(self._lease, status, reason, **fields):
+    def _fail(self, kind: str, message: str) -> None:
+        error = {"kind": kind, "message": message}
+        if not self._store.leases.finish(self._lease, "failed", "error", error=error):
             raise LeaseLostError
-        if "error" in fields and not self._attached:  # a command shows the error by itself
-            why = fields["error"]["message"].partition("\n")[0][:300]
-            log.warning("Job failed", extra=self._about | {"why": why})
+        if self._attached:  # a command shows the error by itself
+            log.info("Job failed", extra=self._about)
         else:
-            log.info("Job %s", status, extra=self._about | {"stop_reason": reason})
+            log.warning("Job failed", extra=self._about | {"why": message.partition("\n")[0][:300]})
 
     def _findings(self) -> Document:
         self._job = job = self._store.jobs.get(self._lease.job_id, whole=True)
@@ -148,7 +162,7 @@ class Attempt:
         journal = Journal(self._store, self._lease, job, acknowledge)
         with self._dispatcher.serving(channel, job["pool"], self.fair_share) as self._job_queue:
             try:
-                return self._without_artifacts(self._calibrate(problem, journal))
+                return _with_packed_artifacts(self._calibrate(problem, journal))
             finally:
                 with suppress(LeaseLostError):
                     journal.flush(last=True)
@@ -162,13 +176,7 @@ class Attempt:
 
         findings = kind.solve(problem, checkpoint)
         findings["provenance"] = provenance(self._job["fingerprint"], problem.spec.seed)
-        return self._without_artifacts(findings, seconds=time.monotonic() - self._began)
-
-    def _without_artifacts(self, findings: Document, **changes: object) -> Document:
-        """They are stored apart, and the result keeps their names."""
-        if tables := {name: packed(text) for name, text in findings["artifacts"].items()}:
-            self._store.artifacts.replace(self._lease, tables, changes)
-        return findings | {"artifacts": list(tables)}
+        return _with_packed_artifacts(findings) | {"seconds": time.monotonic() - self._began}
 
     def _execution(self, problem: Problem) -> Execution:
         bundle = self._job["model_bundle"]
@@ -210,6 +218,10 @@ class Attempt:
                 journal.warn(_MISREAD if isinstance(error, MisreadCacheError) else _STALE)
                 journal.remember(cache=cache.id, restart=None)
                 journal.begin_again(keep=0)
+            except InconsistentModelError:
+                store.caches.retire(cache.id)
+                journal.disown()
+                raise
             except ReplayDivergedError:
                 cache = backend.cache
                 best = journal.best and journal.best["parameters"]
@@ -219,7 +231,11 @@ class Attempt:
         journal.truncate(backend.highest_number)
         inference = findings["inference"]
         doubts = rounding_doubts(problem, files, inference["parameters"] if inference else {})
+        if inference and backend.consistency.unseeded and not findings["details"]["stochastic"]:
+            doubts.append(_TAKEN_FOR_DETERMINISTIC)
         findings["inference"] = with_reasons(inference, doubts)
+        if any(parent_doubts(job)):
+            findings["details"]["reliable"] = False
         findings |= {key: findings[key] + more for key, more in reported(doubts).items()}
         origin = provenance(job["fingerprint"], problem.spec.seed)
         libraries = dict(sorted(backend.cache.versions.items()))

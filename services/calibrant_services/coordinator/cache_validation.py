@@ -4,6 +4,7 @@ from calibrant_core.diagnostics import Code
 from calibrant_core.errors import NotFoundError, listing
 from calibrant_core.formats.bundles import unpack
 from calibrant_services.coordinator.journal import Journal
+from calibrant_services.coordinator.sites import dependency_names
 from calibrant_services.scheduler.executor import Execution
 from calibrant_services.store import Store
 from calibrant_services.store.caches import Cache
@@ -39,10 +40,6 @@ def choose_cache(
         journal.remember(cache=chosen.id, restart=None)
         journal.begin_again(keep=0)
     return chosen
-
-
-def dependency_names(dependencies: list[str]) -> str:
-    return listing(sorted(name.split(":", 1)[-1] for name in dependencies), most=3)
 
 
 def _edited_files(store: Store, job: Job) -> str | None:

@@ -3,19 +3,18 @@
 import hashlib
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
-from calibrant_core.diagnostics import Code
 from calibrant_core.errors import InputError
-from calibrant_core.evaluation.repeatability import unseeded_warning
-from calibrant_core.evaluation.trial import differ
+from calibrant_core.evaluation.repeatability import disagreements, unseeded_warning
 from calibrant_core.formats.run_outputs import is_first_form
 from calibrant_core.problem import Problem
 from calibrant_core.runs import Batch, FailureKind, Request, Run, Simulate, Width, read_run
 from calibrant_core.targets.first_form import lost_something
-from calibrant_services.coordinator.cache_validation import dependency_names
+from calibrant_services.coordinator.cache_audit import CacheAudit, Wanted
+from calibrant_services.coordinator.consistency import Consistency
 from calibrant_services.coordinator.journal import Fit, Journal
-from calibrant_services.coordinator.repeat_checks import RepeatChecks
+from calibrant_services.coordinator.repeats import Made
 from calibrant_services.coordinator.runs_ahead import RunsAhead
 from calibrant_services.scheduler.executor import Execution
 from calibrant_services.store import Store
@@ -23,7 +22,8 @@ from calibrant_services.store.caches import Cache
 from calibrant_services.store.runs import StoredRun
 from calibrant_workers.messages import ChunkUpdate, Result
 
-_SAYS_NOTHING = (FailureKind.TIMEOUT, FailureKind.LOST)
+_TRIES_OF_A_STORED_RUN = 2
+"""One chance failure must not cost the whole cache."""
 
 
 class StaleCacheError(Exception):
@@ -32,12 +32,6 @@ class StaleCacheError(Exception):
 
 class MisreadCacheError(StaleCacheError):
     """It was stored in the first form of outputs, which did not keep what the model returns."""
-
-
-class _Wanted(NamedTuple):
-    number: int
-    key: bytes
-    request: Request
 
 
 class CachedBackend:
@@ -53,10 +47,12 @@ class CachedBackend:
         self._prefixes = execution.key_prefixes(cache.id)
         self._may_run_ahead = problem.spec.run_ahead
         self._ahead = RunsAhead(journal, execution, cache.id, lambda r: self._wanted(0, r).key)
-        self._repeats = RepeatChecks(journal, execution, self._learn_dependencies, self._unseeded)
+        self._audit = CacheAudit(problem)
+        self.consistency = Consistency(execution, problem, self._heard_of_a_check, self._unseeded)
+        self._seed_checked: set[str] = set()
 
     def close(self) -> None:
-        self._repeats.close()
+        self.consistency.close()
         self._ahead.close()
 
     def expect(self, requests: Sequence[Request]) -> None:
@@ -78,7 +74,7 @@ class CachedBackend:
         self._execution.check_halt()
         if stage != self._journal.state.get("stage"):
             self._journal.remember(stage=stage)
-        self._ahead.collect(self._learn_dependencies)
+        self._ahead.collect(self._heard)
         self._journal.flush_if_due()
 
     def improved(
@@ -87,27 +83,34 @@ class CachedBackend:
         self._journal.improved(best, history, fit)
 
     def check_repeats(self, request: Request, run: Run, times: int) -> None:
-        self._repeats.begin(self._wanted(0, request).key, request, run, times)
+        """Once for each model, unless a stored run has just been repeated."""
+        if request.model in self._seed_checked or self._journal.has_verified(request.model):
+            return
+        self._seed_checked.add(request.model)
+        if stored := next(self._journal.stored([self._wanted(0, request).key])):
+            self.consistency.check_seed(Made(request, run, str(stored.worker)), times)
 
     def _unseeded(self, model: str) -> None:
         self._journal.warn(unseeded_warning(self._problems[model], self.cache.versions))
 
     def finish(self) -> None:
-        """Wait for the checks that the method did not."""
-        if self._repeats.under_way():
-            for _ in self._results([], in_the_background=self._repeats.under_way):
-                pass
+        """Nothing is reported until the stored runs are shown to be current, and all to agree."""
+        self._ahead.expect_no_more()
+        self.consistency.conclude()
+        self._verify(self._audit.chosen())
+        for _ in self._results([], in_the_background=self.consistency.under_way):
+            pass
 
-    def _wanted(self, number: int, request: Request) -> _Wanted:
+    def _wanted(self, number: int, request: Request) -> Wanted:
         key = hashlib.sha256(self._prefixes[request.model] + request.identity).digest()
-        return _Wanted(number, key, request)
+        return Wanted(number, key, request)
 
     def run(self, batch: Batch) -> list[Run]:
         self._execution.check_halt()
         self._journal.next_batch(batch.digest)
         wanted = list(map(self._wanted, batch.numbers, batch.requests))
         runs: list[Run | None] = [None] * len(wanted)
-        self._ahead.collect(self._learn_dependencies)
+        self._ahead.collect(self._heard)
         places = list(range(len(wanted)))
         while places:
             places = self._serve(wanted, places, runs, batch.deadline or math.inf)
@@ -121,88 +124,108 @@ class CachedBackend:
         return served
 
     def _serve(
-        self, wanted: list[_Wanted], places: list[int], runs: list[Run | None], deadline: float
+        self, wanted: list[Wanted], places: list[int], runs: list[Run | None], deadline: float
     ) -> list[int]:
-        """Gives the places whose runs were under way already, and can now be recalled."""
-        missing: dict[bytes, list[int]] = {}
-        found = self._journal.stored([wanted[at].key for at in places])
-        for at, stored in zip(places, found, strict=True):
-            runs[at] = self._recall(wanted[at], stored)
-            if runs[at] is None:
-                missing.setdefault(wanted[at].key, []).append(at)
+        """Gives the places whose runs were under way already, and have not been recalled."""
+        missing = self._recall_each(wanted, places, runs)
         begun = {key: missing.pop(key) for key in self._execution.background.promote(missing)}
         pruned = [
             key for key, at in missing.items() if self._journal.has(wanted[at[0]].number, key)
         ]
         if pruned:  # their time was charged when they first ran
             with self._journal.off_the_clock():
-                self._execute(wanted, {key: missing.pop(key) for key in pruned}, runs, math.inf)
-        self._execute(wanted, missing, runs, deadline, list(begun))
+                self._execute(wanted, {key: missing.pop(key) for key in pruned}, runs, math.inf, {})
+        self._execute(wanted, missing, runs, deadline, begun)
         late = self._journal.seconds >= deadline
         background = self._execution.background
-        return sorted(
-            at for key, own in begun.items() for at in own if not (late and key in background)
-        )
+        waiting = (at for key in begun if not (late and key in background) for at in begun[key])
+        return sorted(at for at in waiting if runs[at] is None)
 
-    def _recall(self, wanted: _Wanted, stored: StoredRun | None) -> Run | None:
+    def _recall_each(
+        self, wanted: list[Wanted], places: list[int], runs: list[Run | None]
+    ) -> dict[bytes, list[int]]:
+        """Gives the places of those that are missing, by key."""
+        missing: dict[bytes, list[int]] = {}
+        found = self._journal.stored([wanted[at].key for at in places])
+        for at, stored in zip(places, found, strict=True):
+            runs[at] = self._recall(wanted[at], stored)
+            if runs[at] is None:
+                missing.setdefault(wanted[at].key, []).append(at)
+        return missing
+
+    def _recall(self, wanted: Wanted, stored: StoredRun | None) -> Run | None:
         number, key, request = wanted
         if (result := self._ahead.claim(key)) and (result.failure or stored):
             run = self._execution.run_of(
                 request, result._replace(outputs=stored.outputs if stored else b"")
             )
-            self._journal.place(number, key, request, run, result.seconds, cached=False)
+            self._place_executed(wanted, run, result)
             return run
-        if failure := self._journal.failures.get(key):
-            run, seconds = Run(failure=failure), 0.0
+        journal = self._journal
+        if failure := journal.failures.get(key):
+            run, stored = Run(failure=failure), StoredRun(self.cache.id, 0, b"")
         elif stored is None:
             return None
         else:
-            run, seconds = read_run(request, stored.outputs), stored.seconds
-            old = is_first_form(stored.outputs)
-            checks = [request.model, *[f"{request.model}, first form"] * old]
-            doubted = request.verify or not self._journal.has_verified(request.model)
-            if (doubted and not self._journal.is_fresh(number, key)) or (
-                old and not self._journal.has_verified(checks[-1])
-            ):
-                self._verify(wanted, run, stored)
-                self._journal.verified(number, checks)
-                self._journal.place(number, key, request, run, seconds, cached=False)
-            if old and run.failure:  # perhaps only for what that form could not hold
-                return None
-        if not self._journal.has(number, key):
-            inherited = self._execution.inherits(key)
-            self._journal.place(number, key, request, run, seconds, cached=not inherited)
-        return run
+            run = read_run(request, stored.outputs)
+        if not journal.has(number, key):
+            cached = not self._execution.inherits(key)
+            journal.place(number, key, request, run, stored.seconds, cached, stored.worker)
+        if failure:
+            return run
+        old = is_first_form(stored.outputs)
+        if journal.is_fresh(number, key) and not old:
+            if number > self.highest_number:  # it is from before this attempt
+                self.consistency.saw(Made(request, run, str(stored.worker)), warm=True)
+            return run
+        # The first is checked at once, so that a wholly stale cache wastes no new run.
+        checks = [request.model, f"{request.model}, first form"] if old else [request.model]
+        if at_once := not all(map(journal.has_verified, checks)):
+            self._verify([wanted], checks)
+        self._audit.served(wanted, executed=at_once, failed=bool(run.failure))
+        return None if old and run.failure else run  # perhaps only for what that form lost
 
-    def _verify(self, wanted: _Wanted, recalled: Run, stored: StoredRun) -> None:
-        """Execute a stored run, since a model can change in ways that no fingerprint shows."""
-        request = wanted.request
-        for _ in range(2):  # one chance failure must not cost the whole cache
-            run, result = self._executed(wanted)
-            if run.failure is None or run.failure == recalled.failure:
-                break
+    def _place_executed(self, wanted: Wanted, run: Run, result: Result) -> None:
+        self._journal.place(*wanted, run, result.seconds, False, result.worker)
+        self.consistency.saw(Made(wanted.request, run, str(result.worker)), result.warm)
+
+    def _verify(self, wanted: list[Wanted], checks: Sequence[str] = ()) -> None:
+        """Execute stored runs. Raises `StaleCacheError` unless each gives what is stored."""
+        numbers = [each.number for each in wanted]
+        for _ in range(_TRIES_OF_A_STORED_RUN):
+            results = (result for results in self._results(wanted) for result in results)
+            wanted = [
+                wanted[r.position] for r in results if not self._agrees(wanted[r.position], r)
+            ]
+            if not wanted:
+                return self._journal.verified(numbers, checks)
+        raise StaleCacheError
+
+    def _agrees(self, wanted: Wanted, result: Result) -> bool:
+        """False if the run has failed, which may have been by chance."""
+        request, stored = wanted.request, next(self._journal.stored([wanted.key]))
+        run = self._execution.run_of(request, result)
         if run.failure and run.failure.kind == FailureKind.LOAD:
             raise InputError(f"{run.failure.message}\n\n{run.failure.detail}".strip())
-        if run.failure and run.failure.kind in _SAYS_NOTHING:
-            return
+        if stored is None or result.failure:
+            return False
         targets = self._problems[request.model].objective.targets
-        old = is_first_form(stored.outputs) and result.outputs
-        if old and lost_something(stored.outputs, result.outputs, targets):
+        if is_first_form(stored.outputs) and lost_something(
+            stored.outputs, result.outputs, targets
+        ):
             raise MisreadCacheError
-        if differ(run, recalled):
+        if disagreements(read_run(request, stored.outputs), run):
             raise StaleCacheError
-
-    def _executed(self, wanted: _Wanted) -> tuple[Run, Result]:
-        (result,) = (each for results in self._results([wanted]) for each in results)
-        return self._execution.run_of(wanted.request, result), result
+        self._journal.place(*wanted, run, result.seconds, False, result.worker)
+        return True
 
     def _execute(
         self,
-        wanted: list[_Wanted],
+        wanted: list[Wanted],
         missing: dict[bytes, list[int]],
         runs: list[Run | None],
         deadline: float,
-        begun: Sequence[bytes] = (),
+        begun: Mapping[bytes, list[int]],
     ) -> None:
         """And wait for the runs that were `begun` ahead."""
         if not (missing or begun) or self._journal.seconds >= deadline:
@@ -215,7 +238,9 @@ class CachedBackend:
             return bool(awaited)
 
         def meanwhile() -> None:
-            self._ahead.collect(self._learn_dependencies)
+            come = self._ahead.collect(self._heard)
+            # At once, so that the status shows them, and a stop finds them in the journal.
+            self._recall_each(wanted, [at for key in come for at in begun.get(key, ())], runs)
             if (open_keys or in_the_background()) and self._journal.seconds < deadline:
                 self._ahead.advance(open_keys.__contains__)
 
@@ -223,19 +248,18 @@ class CachedBackend:
         for results in self._results(firsts, deadline, in_the_background, meanwhile):
             for result in results:
                 first, *repeats = places[result.position]
-                number, key, request = wanted[first]
+                _, key, request = wanted[first]
                 open_keys.discard(key)
                 runs[first] = run = self._execution.run_of(request, result)
                 if run.failure is None:
-                    stored = StoredRun(self.cache.id, float(result.seconds), result.outputs)
-                    self._journal.keep_outputs(key, stored)
-                self._journal.place(number, key, request, run, result.seconds, cached=False)
+                    self._journal.keep_outputs(key, self.cache.id, result)
+                self._place_executed(wanted[first], run, result)
                 for at in repeats:
                     runs[at] = run if run.failure else read_run(wanted[at].request, result.outputs)
 
     def _results(
         self,
-        wanted: list[_Wanted],
+        wanted: list[Wanted],
         deadline: float = math.inf,
         in_the_background: Callable[[], bool] = lambda: False,
         meanwhile: Callable[[], None] = lambda: None,
@@ -246,23 +270,23 @@ class CachedBackend:
             requests, keys, lambda: journal.seconds >= deadline, in_the_background
         ):
             for report in reports:
-                self._learn_dependencies(report)
+                self._heard(report)
                 yield report.results
                 journal.acknowledge_later(report.receipt)
-            self._repeats.collect()
+            self.consistency.collect()
             meanwhile()
             journal.slots = execution.slots
             journal.flush_if_due(execution.note)
 
-    def _learn_dependencies(self, report: ChunkUpdate) -> None:
-        if report.dependencies.items() <= self.cache.dependencies.items():
-            return
-        self.cache = self._store.caches.learn(self.cache.id, report.dependencies, report.versions)
-        known = self.cache.dependencies
-        if changed := [name for name, state in report.dependencies.items() if known[name] != state]:
-            self._journal.warn(
-                Code.STALE_CACHE.says(
-                    f"The model loads {dependency_names(changed)}, which changed during the job or "
-                    "differs between workers. The result may mix two models: run the job again."
-                )
-            )
+    def _heard(self, report: ChunkUpdate) -> None:
+        self.consistency.learn(report, of_a_check=False)
+        if not report.dependencies.items() <= self.cache.dependencies.items():
+            caches = self._store.caches
+            self.cache = caches.learn(self.cache.id, report.dependencies, report.versions)
+
+    def _heard_of_a_check(self, report: ChunkUpdate, in_its_own_process: bool) -> None:
+        if in_its_own_process:
+            self.consistency.learn(report, of_a_check=True)
+        else:
+            self._heard(report)
+        self._journal.acknowledge_later(report.receipt)

@@ -16,7 +16,7 @@ from calibrant_services.store import Store
 from calibrant_services.store.jobs import Job
 from calibrant_services.store.leases import Lease
 from calibrant_services.store.runs import Entries, StoredRun, read_each
-from calibrant_workers.messages import failed
+from calibrant_workers.messages import Result, failed
 
 _FLUSH_SECONDS, _IDLE_FLUSH_SECONDS = 0.25, 1.0
 _SHORTEST_WAIT = 0.05  # or a wide pool would cause a transaction for every run
@@ -119,11 +119,11 @@ class Journal:
         """A check is named after the model whose stored run was executed again."""
         return check in self.state["sitting"]["models"]
 
-    def verified(self, number: int, checks: list[str]) -> None:
+    def verified(self, numbers: Sequence[int], checks: Sequence[str]) -> None:
         session = self.state["sitting"]
         models = sorted({*session["models"], *checks})
         self.remember(
-            sitting=session | {"verified": [*session["verified"], number], "models": models}
+            sitting=session | {"verified": [*session["verified"], *numbers], "models": models}
         )
 
     def acknowledge_later(self, receipt: bytes | None) -> None:
@@ -156,12 +156,21 @@ class Journal:
         unsaved = self._entries.outputs.keys() & keys
         return unsaved | self._store.runs.sizes([k for k in keys if k not in unsaved]).keys()
 
-    def keep_outputs(self, key: bytes, run: StoredRun) -> None:
-        self._entries.outputs[key] = run
+    def keep_outputs(self, key: bytes, cache_id: str, run: Result) -> None:
+        self._entries.outputs[key] = StoredRun(
+            cache_id, float(run.seconds), run.outputs, run.worker
+        )
         self._unsaved_bytes += len(run.outputs)
 
     def place(
-        self, number: int, key: bytes, request: Request, run: Run, seconds: float, cached: bool
+        self,
+        number: int,
+        key: bytes,
+        request: Request,
+        run: Run,
+        seconds: float,
+        cached: bool,
+        worker: str | None,
     ) -> None:
         loss = None
         if run.failure:
@@ -178,6 +187,7 @@ class Journal:
             "cached": cached,
             "seconds": float(seconds),
             "loss": None if loss == math.inf else loss,
+            "worker": worker,
             "failure": run.failure and asdict(run.failure),
         }
 
@@ -244,6 +254,12 @@ class Journal:
         if not keep:
             self.best, self.history, self.failures, self._unsaved_fit = None, [], {}, None
         self._cut(keep, digests=True, job={"best": self.best, "history": self.history})
+
+    def disown(self) -> None:
+        """The runs stay listed with their workers, but give no best point and serve no resume."""
+        self.best, self.history, self._unsaved_fit = None, [], None
+        self._entries.job |= {"best": None, "history": [], "findings": None}
+        self.remember(cache=None, restart=None)
 
     def _cut(self, length: int, digests: bool, job: dict[str, Any]) -> None:
         self._counts.subtract(self._places[length * _WIDTH + _KEY_BYTES :: _WIDTH])

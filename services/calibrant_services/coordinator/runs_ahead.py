@@ -10,7 +10,6 @@ from calibrant_core.evaluation.lockstep import Coroutine
 from calibrant_core.runs import Request, Run, Served, Simulate, read_run
 from calibrant_services.coordinator.journal import Journal
 from calibrant_services.scheduler.executor import Execution
-from calibrant_services.store.runs import StoredRun
 from calibrant_workers.messages import ChunkUpdate, Result
 
 log = logging.getLogger(__name__)
@@ -41,12 +40,15 @@ class RunsAhead:
         self._parts: list[_Part] = []
         self._unclaimed: dict[bytes, Result] = {}
         """Without their outputs, which are in the cache."""
+        self._expected: set[bytes] = set()
+        """Those that the job is going to ask for, even if another coordinator takes it over."""
         self._unused_before = int(journal.state.get("ahead", 0))
         self._thought = 0.0
 
     @property
     def unused(self) -> int:
-        return self._unused_before + len(self._unclaimed) + self._background.speculative
+        in_vain = self._unclaimed.keys() - self._expected
+        return self._unused_before + len(in_vain) + self._background.speculative
 
     def add(self, task: Callable[[Simulate], object], most_unused: float) -> Callable[[], None]:
         self._parts.append(part := _Part(Coroutine(task), most_unused))
@@ -58,7 +60,11 @@ class RunsAhead:
             part.coroutine.abandon()
 
     def expect(self, requests: Sequence[Request]) -> None:
-        self._background.begin(self._to_execute(requests), speculative=False)
+        self._background.begin(new := self._to_execute(requests), speculative=False)
+        self._expected.update(new)
+
+    def expect_no_more(self) -> None:
+        self._expected.clear()
 
     def _to_execute(self, requests: Sequence[Request]) -> dict[bytes, Request]:
         keyed = {self._key_of(request): request for request in requests}
@@ -67,17 +73,21 @@ class RunsAhead:
         return {k: r for k, r in lacking.items() if k not in self._background}
 
     def claim(self, key: bytes) -> Result | None:
+        self._expected.discard(key)
         return self._unclaimed.pop(key, None)
 
-    def collect(self, heard: Callable[[ChunkUpdate], None]) -> None:
+    def collect(self, heard: Callable[[ChunkUpdate], None]) -> list[bytes]:
+        """Gives the keys of the runs that have come."""
+        come: list[bytes] = []
         for report, results in self._background.arrived():
             heard(report)
+            come += results
             for key, result in results.items():
                 if result.failure is None:
-                    stored = StoredRun(self._cache_id, float(result.seconds), result.outputs)
-                    self._journal.keep_outputs(key, stored)
+                    self._journal.keep_outputs(key, self._cache_id, result)
                 self._unclaimed[key] = result._replace(outputs=b"")
             self._journal.acknowledge_later(report.receipt)
+        return come
 
     def advance(self, awaited: Callable[[bytes], bool]) -> None:
         """Let each part go on as far as its runs allow, the likeliest first."""

@@ -4,6 +4,7 @@ import math
 import secrets
 import statistics
 import threading
+from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import replace
 
@@ -17,7 +18,6 @@ from calibrant_core.evaluation.evaluate import Evaluate
 from calibrant_core.evaluation.idle_parameters import idle_parameters
 from calibrant_core.evaluation.repeatability import unseeded_warning
 from calibrant_core.evaluation.scores import Leaderboard
-from calibrant_core.evaluation.trial import differ
 from calibrant_core.formats.bundles import digest_of, unpack
 from calibrant_core.formats.documents import Document, strict
 from calibrant_core.methods.registry import chosen_method
@@ -26,6 +26,8 @@ from calibrant_core.runs import MAIN_MODEL, Batch, PlainBackend, Request, Run
 from calibrant_core.spec.job import Budget
 from calibrant_core.traits import Need
 from calibrant_services.coordinator.attempt import provenance
+from calibrant_services.coordinator.consistency import Consistency
+from calibrant_services.coordinator.repeats import Made
 from calibrant_services.results.formatting import batch_advice, duration
 from calibrant_services.scheduler.dispatcher import Dispatcher
 from calibrant_services.scheduler.executor import Execution
@@ -33,7 +35,7 @@ from calibrant_services.scheduler.fair_share import FairShare
 from calibrant_services.submission.validation import Checked, CheckedDataJob, reader
 from calibrant_workers.cores import available_cores
 from calibrant_workers.local_pool import LocalPool
-from calibrant_workers.messages import Channel, Result
+from calibrant_workers.messages import Channel, ChunkUpdate, Result
 
 _PATIENCE_SECONDS = 120
 """Past this, the runs that try each parameter are made only on request."""
@@ -42,33 +44,50 @@ _PATIENCE_SECONDS = 120
 class _Unstored(PlainBackend):
     """A backend that remembers runs only in memory."""
 
-    def __init__(self, execution: Execution):
+    def __init__(self, execution: Execution, problem: Problem):
         self.seconds: list[float] = []
         self.libraries: set[str] = set()
-        self.unseeded: set[str] = set()
+        self.consistency = Consistency(execution, problem, self._heard, lambda _: None)
         self._execution = execution
         self._results: dict[bytes, Result] = {}
 
+    def _heard(self, report: ChunkUpdate, of_a_check: bool = False) -> None:
+        self.libraries.update(report.versions)
+        self.consistency.learn(report, of_a_check)
+
     def run(self, batch: Batch) -> list[Run]:
-        new = [r for r in batch.requests if r.verify or r.identity not in self._results]
-        keys = [secrets.token_bytes() for _ in new]
-        for reports in self._execution.reports(new, keys) if new else []:
-            if (note := self._execution.note) and not reports:  # only a full disk holds it up
-                raise ServiceError(note.removeprefix("Waiting. "))
-            self.libraries.update(*(report.versions for report in reports))
-            for result in (result for report in reports for result in report.results):
-                request = new[result.position]
-                self._results[request.identity] = result
-                if request.model == MAIN_MODEL:
-                    self.seconds.append(result.seconds)
+        self._execute([r for r in batch.requests if r.identity not in self._results])
         return [self._execution.run_of(r, self._results[r.identity]) for r in batch.requests]
 
+    def _execute(self, requests: Sequence[Request]) -> None:
+        """And wait for the checks that are under way."""
+        keys, execution = [secrets.token_bytes() for _ in requests], self._execution
+        for reports in execution.reports(
+            requests, keys, in_the_background=self.consistency.under_way
+        ):
+            if (note := execution.note) and not reports:  # only a full disk holds it up
+                raise ServiceError(note.removeprefix("Waiting. "))
+            for report in reports:
+                self._heard(report)
+                for result in report.results:
+                    self._keep(requests[result.position], result)
+            self.consistency.collect()
+
+    def _keep(self, request: Request, result: Result) -> None:
+        self._results[request.identity] = result
+        run = self._execution.run_of(request, result)
+        self.consistency.saw(Made(request, run, str(result.worker)), result.warm)
+        if request.model == MAIN_MODEL:
+            self.seconds.append(result.seconds)
+
     def check_repeats(self, request: Request, run: Run, times: int) -> None:
-        first = self._results[request.identity]
-        repeats = (self.run(Batch([replace(request, verify=True)], [0]))[0] for _ in range(times))
-        if any(again.failure is None and differ(run, again) for again in repeats):
-            self.unseeded.add(request.model)
-        self._results[request.identity] = first
+        worker = str(self._results[request.identity].worker)
+        self.consistency.check_seed(Made(request, run, worker), times)
+        self._execute([])
+
+    def finish(self) -> None:
+        self.consistency.conclude()
+        self._execute([])
 
 
 class _Trial:
@@ -109,10 +128,10 @@ class _Trial:
 def _of_a_model(
     trial: _Trial, backend: _Unstored, rng: np.random.Generator, thorough: bool
 ) -> list[Diagnostic]:
-    """Whether it uses its seed, and each of its parameters."""
+    """Whether it uses each of its parameters. If it ignores its seed, that cannot be told."""
     problem = trial.evaluate.problem
-    if problem.model in backend.unseeded:
-        return [unseeded_warning(problem, backend.libraries)]
+    if problem.model in backend.consistency.unseeded:
+        return []
     seconds = statistics.median(backend.seconds) * problem.space.size / available_cores()
     if seconds > _PATIENCE_SECONDS and not thorough:
         return [
@@ -135,7 +154,7 @@ def check(job: Checked, thorough: bool = False) -> Document:
     dispatcher = Dispatcher(pool, lambda _: job.model_bundle)
     with closing(pool), dispatcher.serving(Channel(), job.spec.pool, FairShare()) as job_queue:
         execution = Execution(dispatcher, job_queue, job.problem, bundle, threading.Event())
-        backend = _Unstored(execution)
+        backend = _Unstored(execution, job.problem)
         meter = BudgetMeter(backend, Budget())
         rng = np.random.default_rng(job.spec.seed)
         options = chosen_method(job.spec.on_slots(available_cores()))[1]
@@ -149,6 +168,9 @@ def check(job: Checked, thorough: bool = False) -> Document:
             )
         for trial in trials.values():
             warnings += _of_a_model(trial, backend, rng, thorough)
+        backend.finish()
+        unseeded = (problem.by_model[model] for model in sorted(backend.consistency.unseeded))
+        warnings += [unseeded_warning(each, backend.libraries) for each in unseeded]
     warnings += problem.join_cautions
     whole = trials.pop(MAIN_MODEL)
     seconds, runs, cores = (

@@ -36,6 +36,8 @@ def new_folder(run_id: str, wanted: Path | None) -> Path:
     names = (run_id if number == 1 else f"{run_id}.{number}" for number in count(1))
     folder = wanted or next(home / name for name in names if not (home / name).exists())
     try:
+        if wanted is None:
+            (load_settings().made_home() / home.name).mkdir(0o700, exist_ok=True)
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"{folder} cannot be made: {error.strerror}. Choose another.") from None

@@ -34,6 +34,10 @@ class Caller:
     def may_change(self, job: Job) -> bool:
         return self.role == "admin" or (self.role == "submitter" and job["owner"] == self.name)
 
+    def may_read_bundle(self, digest: str, store: Store) -> bool:
+        """A model's files are not for every viewer. False if there is no such bundle."""
+        return store.bundles.has(digest, None if self.role == "admin" else self.name)
+
     def require_ownership(self, job: Job) -> None:
         if not self.may_change(job):
             whose = f"{job['owner']}'s" if job["owner"] else "nobody's"

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from calibrant_core.diagnostics import cautions_in
 from calibrant_core.formats.documents import Document
 from calibrant_core.formats.validation import validated
 from calibrant_core.spec.job import MethodSpec
@@ -69,7 +70,7 @@ def _summary(pair: Pair) -> Iterator[Block]:
             "Loss": loss_of(data) if data.best else "",
             "Runs": runs_line(data.runs) if data.has_model else "",
             "Time": duration(data.status["seconds"]),
-            "Warnings": str(len(data.result["warnings"])),
+            "Warnings": str(len(cautions_in(data.result))),
             **{key: text for view in views_of(data) for key, text in view.summary(data).items()},
         }
 

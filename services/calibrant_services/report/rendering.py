@@ -14,7 +14,7 @@ from calibrant_services.report.exports import FORMATS, estimates_of
 from calibrant_services.report.job_data import JobData
 from calibrant_services.report.sections import sections_of
 from calibrant_services.results import formatting
-from calibrant_services.submission.model_files import REPORT_MARK
+from calibrant_services.submission.own_outputs import REPORT_MARK
 from calibrant_services.views.blocks import Code, Folded, Section, section
 from calibrant_services.views.result_data import Paging
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from datetime import UTC, datetime
 from typing import Any
 
-from calibrant_core.diagnostics import diagnostics_in, reported
+from calibrant_core.diagnostics import Code, diagnostics_in, reported
 from calibrant_core.errors import NotFoundError
 from calibrant_core.formats.csv_text import csv_lines, names_apart
 from calibrant_core.formats.documents import Document
@@ -13,11 +13,15 @@ from calibrant_core.parameters.vectors import Vector
 from calibrant_core.runs import MAIN_MODEL, SEARCH_STREAM, Width, seeds
 from calibrant_core.spec.parameter import ParameterSpec, scalars
 from calibrant_services.results.formatting import batch_advice
-from calibrant_services.store.jobs import Job
+from calibrant_services.store.jobs import ACTIVE, Job, finished
 
 BEST = "best"
 _RUNS_FOR_A_PACE, _SECONDS_WORTH_ADVICE = 5, 3
 _OF_A_FAILURE = ("kind", "message", "detail", "exit_code")
+
+_EARLIER_RESULT = Code.EARLIER_RESULT.says(
+    "This is the result that the job had before it was resumed, since it has not finished again."
+)
 
 
 def _counters(job: Job) -> dict[str, int]:
@@ -89,8 +93,11 @@ def _scalars(job: Job) -> dict[str, ParameterSpec]:
 
 
 def result_view(job: Job) -> Document:
-    """For a job that failed or was cancelled, this has the best point so far and little else."""
-    findings = job["findings"] if job["status"] == "succeeded" else {}
+    """For a job that failed or was cancelled, this has the best point so far and little else,
+    unless it had finished before it was resumed."""
+    done = None if job["status"] in ACTIVE else finished(job)
+    notes = [_EARLIER_RESULT] if done and job["status"] != "succeeded" else []
+    job, findings = (done, done["findings"]) if done else (job, {})
     origin = {"fingerprint": job["fingerprint"], "seed": job["spec"].get("seed", 0)}
     result = _head(job) | {"history": job["history"], "runs": _counters(job)}
     result |= {"fit": [], "inference": None, "details": {}, "provenance": origin}
@@ -98,7 +105,7 @@ def result_view(job: Job) -> Document:
     result["bounds"] = {n: [p.min, p.max] for n, p in parameters if None not in (p.min, p.max)}
     # Before format 0003, only a reweighting had an artifact, and its result did not say so.
     result["artifacts"] = ["weights"] * ("estimates" in findings)
-    said = [*diagnostics_in(job["state"]), *diagnostics_in(findings)]
+    said = [*notes, *diagnostics_in(job["state"]), *diagnostics_in(findings)]
     return result | findings | reported(said) | {"error": job["error"]}
 
 
@@ -110,12 +117,14 @@ def run_view(row: Mapping[str, Any]) -> Document:
         "status": "failed" if failure else "succeeded",
         "parameters": json.loads(row["parameters"]),
         **{key: row[key] for key in ("model", "seed", "loss", "cached", "seconds")},
+        **({"worker": row["worker"]} if row["worker"] else {}),
         "error": failure and {key: failure.get(key) for key in _OF_A_FAILURE},
     }
 
 
 def best_run_view(job: Job) -> Document:
     """A run that need not have been made: a stochastic model's answer pools many others."""
+    job = finished(job) or job
     if not job["best"]:
         raise NotFoundError(
             f"Job {job['id']} ({job['method']}, {job['status']}) has no best point to run."
@@ -140,7 +149,7 @@ def runs_csv(job: Job, runs: Iterable[Document]) -> Iterator[str]:
         plain.insert(0, "model")
 
     def rows() -> Iterator[list[Any]]:
-        ours = ["run", *plain, "error", "traceback"]
+        ours = ["run", *plain, "error", "traceback", "worker"]
         yield [ours[0], *names_apart(names, ours, "parameter"), *ours[1:]]
         for run in runs:
             error = run["error"] or {}
@@ -149,6 +158,6 @@ def runs_csv(job: Job, runs: Iterable[Document]) -> Iterator[str]:
                 own |= vector.scattered(own.get(vector.name))
             values = list(map(own.get, names))
             outcome = [*(run[key] for key in plain), error.get("message"), error.get("detail")]
-            yield [run["id"], *values, *outcome]
+            yield [run["id"], *values, *outcome, run.get("worker")]
 
     return csv_lines(rows())

@@ -160,6 +160,8 @@ class Run(TypedDict):
     loss: Number
     cached: bool | None
     seconds: float | None
+    worker: NotRequired[str]
+    """The worker that made it, or the machine's name for a local run."""
     error: Document | None
 
 

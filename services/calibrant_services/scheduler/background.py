@@ -47,16 +47,28 @@ class Background:
         orders: defaultdict[tuple[str, bytes], list[bytes]] = defaultdict(list)
         for key, request in requests.items():
             orders[request.model, key * speculative].append(key)
-        batches = []
-        for (model, _), keys in orders.items():
-            runs = {
-                name_of(key): (at, requests[key].parameters, requests[key].seed)
-                for at, key in enumerate(keys)
-            }
-            batches.append(pending := PendingBatch(self._runtimes[model], runs, Inbox(self._news)))
-            pending.speculative, self._keys[pending] = speculative, keys
-            self._batch_of |= dict.fromkeys(keys, pending)
+        batches = [self._pending({key: requests[key] for key in keys}) for keys in orders.values()]
+        for pending in batches:
+            pending.speculative = speculative
         self._dispatcher.place(self._job_queue, batches)
+
+    def begin_together(self, requests: Mapping[bytes, Request], fresh: Collection[int]) -> None:
+        """One slot makes these runs of one model in order, in a new process at each of `fresh`."""
+        pending = self._pending(requests)
+        pending.together = True
+        pending.fresh = {name for name, (at, *_) in pending.runs.items() if at in fresh}
+        self._dispatcher.place(self._job_queue, [pending])
+
+    def _pending(self, requests: Mapping[bytes, Request]) -> PendingBatch:
+        runs = {
+            name_of(key): (at, request.parameters, request.seed)
+            for at, (key, request) in enumerate(requests.items())
+        }
+        model = next(iter(requests.values())).model
+        pending = PendingBatch(self._runtimes[model], runs, Inbox(self._news))
+        self._keys[pending] = list(requests)
+        self._batch_of |= dict.fromkeys(requests, pending)
+        return pending
 
     def promote(self, keys: Iterable[bytes]) -> set[bytes]:
         """Those of them that are here. The job waits for them from now on."""

@@ -7,10 +7,11 @@ whenever, and a chunk of an earlier coordinator is as good as our own.
 import logging
 import math
 import secrets
+import socket
 import threading
 import time
 from collections import Counter, deque
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from queue import SimpleQueue
 
@@ -23,6 +24,7 @@ from calibrant_workers.messages import Channel, Chunk, ChunkUpdate, Result
 from calibrant_workers.pool import Pool
 
 log = logging.getLogger(__name__)
+_THIS_MACHINE = socket.gethostname()
 _KILLED = (-9, -15, 128 + 9, 128 + 15)
 """Exit codes that come from outside: an operator, a scheduler, or a lack of memory."""
 _MOST_UNREAD_BYTES = 256_000_000
@@ -76,6 +78,10 @@ class PendingBatch:
         self.withdrawn = self.sent = False
         self.speculative = False
         """It is one run, which may never be wanted."""
+        self.together = False
+        """One slot makes all its runs, in their order."""
+        self.fresh: Collection[str] = ()
+        """The runs that each begin a new process."""
 
     def stop_waiting_for(self, names: set[str]) -> None:
         self.waiting = deque(name for name in self.waiting if name not in names)
@@ -226,17 +232,22 @@ class JobQueue:
                 True,
             )
         else:
-            lost_before = pending.waiting[0] in pending.failed_deliveries
-            size = (
-                1 if lost_before else pending.sizer.next_size(len(pending.waiting), slots, longest)
-            )
+            if pending.waiting[0] in pending.failed_deliveries:
+                size = 1
+            elif pending.together:
+                size = len(pending.waiting)
+            else:
+                size = pending.sizer.next_size(len(pending.waiting), slots, longest)
             names = [pending.waiting.popleft() for _ in range(size)]
         flight.open.update(names)
         self._depart(flight)
         runs = [pending.runs[name][1:] for name in names] if pending.probe is None else []
         model = pending.runtime.model
+        fresh = (
+            [at for at, name in enumerate(names) if name in pending.fresh] if pending.fresh else []
+        )
         self._pool.submit(
-            Chunk(flight.id, self.pool_name, model, runs, pending.probe, names, self.channel)
+            Chunk(flight.id, self.pool_name, model, runs, pending.probe, names, self.channel, fresh)
         )
 
     def _depart(self, flight: _InFlight) -> _InFlight:
@@ -367,13 +378,16 @@ class JobQueue:
             pending.open.difference_update(result.name for result in wanted)
             if timed := [result for result in wanted if result.seconds]:
                 pending.runtime.timed(timed)
-                self._startup += report.startup_seconds
+                self._startup += 0 if pending.fresh else report.startup_seconds
             if report.done:
                 pending.runtime.started(self._startup)
                 self._startup = 0.0
             self._unread_since = self._unread_since if self.unread_bytes else time.monotonic()
             self.unread_bytes += sum(len(result.outputs) for result in wanted)
-            placed = [Result(pending.runs[r.name][0], *r[1:]) for r in wanted]
+            worker, cold = report.worker or _THIS_MACHINE, report.startup_seconds and results[0]
+            placed = [
+                Result(pending.runs[r.name][0], *r[1:5], worker, r is not cold) for r in wanted
+            ]
             pending.inbox.put(replace(report, results=placed))
         elif results and report.inherited:
             self._early |= dict.fromkeys((r.name for r in results), replace(report, done=False))

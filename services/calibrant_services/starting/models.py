@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from calibrant_core.spec.model import PARAMETER_FILE
-from calibrant_services.submission.model_files import is_environment, is_hidden
+from calibrant_services.submission.file_kinds import is_environment, is_hidden, is_of_a_tool
 
 _LIKELY = re.compile(r"(?i)simul|model|^run|^sim\b")
 _UNLIKELY = re.compile(r"(?i)^(_|test|conftest|setup|plot|make_|load|read|write|save)")
@@ -55,7 +55,8 @@ def files_in(folder: Path) -> list[Path]:
             inside = sorted(path.iterdir()) if path.is_dir() else [path]
             if not is_environment([each.name for each in inside]):
                 found += [each for each in inside if each.is_file()]
-    return [path for path in found if not is_hidden(path.relative_to(folder).as_posix())]
+    names = {path: path.relative_to(folder).as_posix() for path in found}
+    return [path for path, name in names.items() if not (is_hidden(name) or is_of_a_tool(name))]
 
 
 def model_in(folder: Path) -> FoundModel | None:

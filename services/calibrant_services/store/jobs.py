@@ -15,7 +15,9 @@ from calibrant_services.store.schema import artifacts, batches, job_runs, jobs
 
 Job = Mapping[Any, Any]
 ACTIVE = ("queued", "running")
-_LARGE = ("spec", "history", "findings")
+_LARGE = ("spec", "history", "findings", "earlier")
+_OF_A_RESULT = ("best", "history", "findings", "state", "executed", "cached", "failed")
+_MOST_NAMESAKES = 1000
 _SUMMARY = [column for column in jobs.c if column.name not in _LARGE]
 _UNLEASED = {"lease_owner": None, "lease_until": None, "lease_epoch": jobs.c.lease_epoch + 1}
 
@@ -24,6 +26,13 @@ def ended(database: Database, status: str, stop_reason: str | None) -> dict[str,
     """The changes that end a job. The new epoch shuts out whoever held it."""
     changes = {"status": status, "stop_reason": stop_reason, "finished": database.now}
     return changes | _UNLEASED | {"note": None}
+
+
+def finished(job: Job) -> Job | None:
+    """A whole job as it was when it last succeeded. Resuming it does not take that away."""
+    if job["status"] == "succeeded":
+        return job
+    return {**job, **job["earlier"]} if job["earlier"] else None
 
 
 def channel_name(job: Job) -> str:
@@ -105,19 +114,21 @@ class Jobs:
         return job_id
 
     def namesake(self, job: Job) -> Job | None:
-        """The latest earlier job with the same name that ran its model."""
-        earlier = (jobs.c.name == job["name"], jobs.c.created < job["created"], jobs.c.executed > 0)
+        """The latest earlier job with the same name and folder that ran its model."""
+        same = (jobs.c[key].is_not_distinct_from(job[key]) for key in ("name", "origin", "owner"))
+        earlier = (*same, jobs.c.created < job["created"], jobs.c.executed > 0)
         query = sa.select(*_SUMMARY).where(*earlier).order_by(jobs.c.created.desc()).limit(1)
         with self._database.reading() as connection:
             return connection.execute(query).mappings().first()
 
-    def latest_fit(self, name: str) -> str | None:
-        """The id of the latest job of this name that succeeded in estimating something."""
-        fits = (jobs.c.name == name, jobs.c.status == "succeeded", jobs.c.best.is_not(None))
-        query = sa.select(jobs.c.id).where(*fits).order_by(jobs.c.finished.desc()).limit(1)
+    def fits_named(self, name: str) -> list[Job]:
+        """The jobs of this name that succeeded in estimating something, the latest first."""
+        fitted = (jobs.c.status == "succeeded") & jobs.c.best.is_not(None)
+        query = sa.select(*_SUMMARY, jobs.c.spec).where(jobs.c.name == name)
+        query = query.where(fitted | jobs.c.earlier.is_not(None)).limit(_MOST_NAMESAKES)
+        latest = sa.func.coalesce(jobs.c.finished, jobs.c.created).desc()
         with self._database.reading() as connection:
-            job_id: str | None = connection.scalar(query)
-        return job_id
+            return list(connection.execute(query.order_by(latest)).mappings())
 
     def cancel(self, job_id: str, reason: str = "cancelled") -> Job:
         with self._database.writing() as connection:
@@ -145,6 +156,8 @@ class Jobs:
             changes: dict[str, Any] = {"status": "queued", "attached": attached}
             changes |= {"resumes": job["resumes"] + 1, "remote": remote}
             changes |= dict.fromkeys(("finished", "stop_reason", "error"))
+            if job["status"] == "succeeded":
+                changes["earlier"] = {key: job[key] for key in _OF_A_RESULT}
             if job["stop_reason"] == "budget_time":
                 changes["seconds"] = 0
             if runs is not None:

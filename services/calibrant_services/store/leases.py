@@ -9,7 +9,7 @@ import sqlalchemy as sa
 
 from calibrant_services.store.database import Database
 from calibrant_services.store.jobs import ACTIVE, ended
-from calibrant_services.store.schema import jobs
+from calibrant_services.store.schema import artifacts, jobs
 from calibrant_workers.process_names import has_died, lives_beside_us
 
 _UNCLAIMED_SECONDS = 60
@@ -121,6 +121,18 @@ class Leases:
 
     def finish(self, lease: Lease, status: str, reason: str | None, **fields: Any) -> bool:
         return self._change(lease, ended(self._database, status, reason) | fields)
+
+    def succeed(
+        self, lease: Lease, reason: str | None, tables: Mapping[str, bytes], **fields: Any
+    ) -> None:
+        """The result and its artifacts replace any earlier ones together. `tables` are packed."""
+        changes = ended(self._database, "succeeded", reason) | fields | {"earlier": None}
+        with self._database.writing() as connection:
+            if not connection.execute(sa.update(jobs).where(lease.held).values(changes)).rowcount:
+                raise LeaseLostError
+            connection.execute(sa.delete(artifacts).where(artifacts.c.job_id == lease.job_id))
+            for name, data in tables.items():
+                connection.execute(sa.insert(artifacts).values((lease.job_id, name, data)))
 
     def mark_interrupted(self) -> None:
         """End the attached jobs whose command was killed."""

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
+from calibrant_services.store.bundles import BUNDLES_OF_A_JOB
 from calibrant_services.store.database import Database
 from calibrant_services.store.jobs import ACTIVE, Job
 from calibrant_services.store.schema import bundles, caches, job_runs, jobs, runs
@@ -57,8 +58,9 @@ class Pruning:
             private = connection.scalars(query.where(~caches.c.shared)).all()
         if private:
             self._remove_runs(runs.c.cache_id.in_(private), None, dry_run=False)
-        own = bundles.c.digest.in_([job["model_bundle"], job["data_bundle"]])
-        self._remove_bundles(own & ~bundles.c.uploaded, dry_run=False)
+        own = bundles.c.digest.in_([job[column.name] for column in BUNDLES_OF_A_JOB])
+        uploads = sa.select(jobs.c.upload).where(jobs.c.upload.is_not(None))
+        self._remove_bundles(own & bundles.c.digest.not_in(uploads), dry_run=False)
         self._database.give_back_space(thoroughly=False)
 
     def _remove_runs(self, among: Condition, older_than: float | None, dry_run: bool) -> Amount:

@@ -21,6 +21,8 @@ class StoredRun(NamedTuple):
     cache_id: str
     seconds: float
     outputs: bytes
+    worker: str | None = None
+    """Formats before 0004 did not record it."""
 
 
 @dataclass
@@ -47,7 +49,7 @@ class Runs:
 
     def lookup(self, keys: Sequence[bytes]) -> dict[bytes, StoredRun]:
         """All at once. `read_each` is for many."""
-        rows = self._with_keys(keys, "cache_id, seconds, outputs")
+        rows = self._with_keys(keys, "cache_id, seconds, outputs, worker")
         return {key: StoredRun(*rest) for key, *rest in rows}
 
     def _with_keys(self, keys: Sequence[bytes], columns: str) -> list[Any]:

@@ -65,7 +65,8 @@ bundles = Table(
     Column("digest", Text, primary_key=True),
     Column("created", Double, nullable=False),
     Column("data", LargeBinary, nullable=False),
-    Column("uploaded", Boolean, nullable=False, server_default=true()),  # so it outlives its jobs
+    Column("uploaded", Boolean, nullable=False, server_default=true()),  # so it awaits its job
+    Column("owner", Text),  # the name of the token that uploaded it last
 )
 
 jobs = Table(
@@ -106,6 +107,9 @@ jobs = Table(
     Column("budget_seconds", Double),
     Column("remote", Boolean, nullable=False, server_default=false()),  # for a broker's workers
     Column("resumes", Integer, nullable=False, server_default="0"),
+    Column("origin", Text),  # equal for jobs from the same folder
+    Column("upload", Text),  # the bundle that it was made from
+    Column("earlier", ShownJson),  # its last finished result, while it has been resumed since
 )
 
 # One model in one state of the outside files and libraries that it loads.
@@ -128,6 +132,7 @@ runs = Table(
     Column("cache_id", Text, nullable=False),
     Column("seconds", Double, nullable=False),
     Column("outputs", LargeBinary, nullable=False),
+    Column("worker", Text),
 )
 
 # Each job's runs in the order in which it asked for them, failed ones included.
@@ -143,6 +148,7 @@ job_runs = Table(
     Column("cached", Boolean, nullable=False),
     Column("seconds", Double, nullable=False),
     Column("loss", Double),
+    Column("worker", Text),
     Column("failure", ShownJson),
     Index("ix_job_runs_failed", "job_id", "number", sqlite_where=_FAILED, postgresql_where=_FAILED),
 )

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 from calibrant_core import limits
@@ -10,21 +11,28 @@ from calibrant_core.errors import InputError, suggestion
 from calibrant_core.formats.bundles import File, Files
 from calibrant_core.formats.documents import Document, parse_json, read_document
 from calibrant_core.formats.validation import validated
-from calibrant_core.kinds import data_kind, needs, traits_of
+from calibrant_core.kinds import data_kind, needs
 from calibrant_core.spec.job import JobSpec
 from calibrant_core.traits import Need
-from calibrant_services.settings import load_settings
+from calibrant_services.settings import IN_THE_HOME, load_settings
+from calibrant_services.submission.file_kinds import (
+    GITIGNORE,
+    Folder,
+    is_environment,
+    is_hidden,
+    is_of_a_tool,
+)
 from calibrant_services.submission.from_parent_job import essentials
+from calibrant_services.submission.job_names import Origin, origin_of
 from calibrant_services.submission.model_files import (
     components_of,
     file_references,
     globs_of,
-    is_environment,
-    is_hidden,
     model_file_names,
 )
+from calibrant_services.submission.own_outputs import is_remembered
 from calibrant_services.submission.validation import Submission, errors_in
-from calibrant_services.views.tables import out_files
+from calibrant_services.views.tables import every_out_file, out_files
 
 JOB_FILES = ("job.yaml", "job.yml", "job.json")
 
@@ -45,8 +53,7 @@ def open_job(path: Path) -> tuple[Document, Path, str]:
 def data_to_be_replaced(job: Path, out: Path) -> Path | None:
     """A file of its targets, sample or totals that its result would be written over in `out`."""
     document, folder, _ = open_job(job)
-    names = {*out_files(document), *(f"{name}.csv" for name in traits_of(document).artifacts)}
-    if not (present := [out / name for name in sorted(names) if os.path.exists(out / name)]):
+    if not (present := [out / name for name in out_files(document) if os.path.exists(out / name)]):
         return None
     data = []
     for reference in file_references(document):
@@ -68,35 +75,77 @@ def gather(
     folder: Path,
     source: str | None = None,
     functions: Mapping[str, bytes] | None = None,
+    for_a_server: bool = False,
 ) -> Submission:
     """Collect a job's files. Names in `document` are rewritten to those within the bundle."""
+    stays_here = not for_a_server and load_settings().store_url.startswith("sqlite")
+    files = {name: File(data) for name, data in (functions or {}).items()}
+    origin = Origin(origin_of(folder), _parent_origin(document, folder))
+    submission = partial(Submission, document, source=source, origin=origin, stays_here=stays_here)
     with errors_in(source):
         if data_kind(document):
-            given = {name: File(data) for name, data in (functions or {}).items()}
-            return Submission(document, _data_files(document, folder, folder, given), source)
+            return submission(_data_files(document, folder, folder, files))
         if needs(document, Need.PARENT_JOB):
             _read_earlier_result(document["method"], folder)
             if "model" not in document:  # it comes from the earlier job
-                return Submission(document, _data_files(document, folder, folder), source)
-        root = _settle_model_folder(document, _spec_for_files(document), folder)
-        files = {name: File(data) for name, data in (functions or {}).items()}
+                return submission(_data_files(document, folder, folder))
+        root = _settle_model_folder(document, spec_for_files(document), folder)
         files |= _data_files(document, folder, root)
-        spec = _spec_for_files(document)
+        spec = spec_for_files(document)
         packed = all(model.is_pickled for model in spec.models.values())
         paths = {} if packed and not globs_of(spec) else dict(_walk(root, spec))
-        names = model_file_names(
-            spec, {*paths, *files}, lambda n: _read(paths[n]) if n in paths else b""
-        )
-        wanted = {name: paths[name] for name in names if name in paths}
+        wanted = {
+            name: paths[name]
+            for name in model_file_names(spec, _on_disk(root, paths, files), stays_here)
+            if name in paths
+        }
         sizes = {name: path.stat().st_size for name, path in wanted.items()}
         if sum(sizes.values()) > limits.UNPACKED_BYTES.value:
             largest = max(sizes, key=sizes.__getitem__)
             raise _too_much(limits.UNPACKED_BYTES, f"{root}, whose largest file is {largest},")
         files |= {n: File(_read(p), bool(p.stat().st_mode & 0o100)) for n, p in wanted.items()}
-    return Submission(document, files, source)
+    return submission(files)
 
 
-def _spec_for_files(document: Document) -> JobSpec:
+def _parent_origin(document: Document, folder: Path) -> str | None:
+    method = document.get("method")
+    name = method.get("from") if isinstance(method, dict) else None
+    if not isinstance(name, str | int):
+        return None
+    beside = [path for suffix in ("yaml", "yml") for path in folder.glob(f"*.{suffix}")]
+    job = next(jobs_called(str(name), [folder, *beside, *folder.parents]), None)
+    return origin_of(job if job.is_dir() else job.parent) if job else None
+
+
+def _on_disk(root: Path, paths: Mapping[str, Path], others: Files) -> Folder:
+    def read(name: str) -> bytes:
+        return _read(paths[name]) if name in paths else b""
+
+    def size(name: str) -> int:
+        return paths[name].stat().st_size if name in paths else 0
+
+    real = root.resolve()
+    linked_out = {name for name, path in paths.items() if not path.is_relative_to(real)}
+    return Folder({*paths, *others}, read, size, linked_out, _git_rules_above(real))
+
+
+def _git_rules_above(root: Path) -> dict[str, bytes]:
+    """The outermost first, as `Folder` takes them."""
+    top = next((each for each in (root, *root.parents) if os.path.exists(each / ".git")), None)
+    if top is None:
+        return {}
+    rules = {}
+    for folder in (each for each in (*reversed(root.parents), root) if each.is_relative_to(top)):
+        files = (
+            [Path.home() / ".config/git/ignore", top / ".git/info/exclude"] if folder == top else []
+        )
+        files += [folder / GITIGNORE] if folder != root else []
+        place = "" if folder == root else f"{root.relative_to(folder).as_posix()}/"
+        rules[place] = b"\n".join(_read(file) for file in files if os.path.isfile(file))
+    return rules
+
+
+def spec_for_files(document: Document) -> JobSpec:
     inherited: Document = {"parameters": {}} if needs(document, Need.PARENT_JOB) else {}
     return validated(JobSpec, inherited | document)
 
@@ -169,9 +218,13 @@ def _read(path: Path, most: int | None = None) -> bytes:
 
 
 def _walk(root: Path, spec: JobSpec) -> Iterator[tuple[str, Path]]:
+    """Each file that could be the model's or hold git's rules, with its real path."""
+    listed = spec.model.files is not None
     hidden_wanted = any(map(is_hidden, globs_of(spec)))
     settings = load_settings()
+    home = os.path.realpath(settings.home.expanduser())
     database = os.path.realpath(settings.store_url.removeprefix("sqlite:///"))
+    ours = (database, *(os.path.join(home, name) for name in IN_THE_HOME))
     own_output = set()
     for stream in (1, 2):  # as in `calibrant run . > log.txt`
         with suppress(OSError):
@@ -183,12 +236,13 @@ def _walk(root: Path, spec: JobSpec) -> Iterator[tuple[str, Path]]:
         if here != root and (loops or is_environment([*folders, *names])):
             folders.clear()
             continue
-        folders[:] = [name for name in folders if hidden_wanted or not is_hidden(name)]
-        if (count := count + len(names)) > limits.BUNDLE_FILES.value * (
-            4 if spec.model.files else 1
-        ):
+        if not hidden_wanted:
+            folders[:] = [n for n in folders if not (is_of_a_tool(n) or (listed and is_hidden(n)))]
+        if (count := count + len(names)) > limits.BUNDLE_FILES.value * (4 if listed else 1):
             raise _too_much(limits.BUNDLE_FILES, str(root))
         for path in (here / name for name in names):
-            ours = os.path.realpath(path).startswith(database)
-            if path.is_file() and not ours and path.stat()[1:3] not in own_output:
-                yield path.relative_to(root).as_posix(), path
+            if not path.is_file() or (real := os.path.realpath(path)).startswith(ours):
+                continue
+            earlier_output = not listed and path.name in every_out_file() and is_remembered(path)
+            if path.stat()[1:3] not in own_output and not earlier_output:
+                yield path.relative_to(root).as_posix(), Path(real)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from calibrant_core.diagnostics import Code, Diagnostic
-from calibrant_core.errors import InputError, NotFoundError
+from calibrant_core.errors import InputError, errors_at
 from calibrant_core.formats.bundles import Files, unpack
 from calibrant_core.formats.documents import Document
 from calibrant_core.formats.validation import validated
@@ -12,16 +12,20 @@ from calibrant_core.methods.predict.options import Fitted
 from calibrant_core.traits import Need
 from calibrant_services.results.documents import result_view
 from calibrant_services.store import Store
-from calibrant_services.store.jobs import Job
+from calibrant_services.store.jobs import Job, finished
+from calibrant_services.submission.job_names import Origin, job_called
 
 FIELD = "method.from"
+_INHERITED = ("constraints", "pool", "loss", "cache", "run_ahead")
 
 
 def essentials(result: object) -> Document:
     return validated(Fitted, result, "method", "from").model_dump(by_alias=True)
 
 
-def completed(document: Document, files: Files, store: Store) -> tuple[Document, Files]:
+def completed(
+    document: Document, files: Files, store: Store, origin: Origin
+) -> tuple[Document, Files]:
     """The job with the earlier result written into it, so that it stands by itself from now on."""
     method = document["method"] if isinstance(document["method"], dict) else {}
     source = method.get("from")
@@ -30,15 +34,15 @@ def completed(document: Document, files: Files, store: Store) -> tuple[Document,
     if isinstance(source, dict):
         fitted = essentials(source)
         whole = {"model", "parameters"} <= document.keys()
-        earlier = None if whole else _finished(store, str(fitted["id"]))
+        earlier = None if whole else _fit(store, str(fitted["id"]), origin)
     else:
-        earlier = _finished(store, str(source))
+        earlier = _fit(store, str(source), origin)
         fitted = essentials(result_view(earlier))
     document = document | {"method": method | {"from": fitted}}
     if earlier is None:
         return document, files
     spec = earlier["spec"]
-    inherited = {key: spec[key] for key in ("constraints", "pool", "loss") if key in spec}
+    inherited = {key: spec[key] for key in _INHERITED if key in spec}
     if "model" not in document:
         inherited["model"], model_files = model_of(earlier, store)
         files = {**files, **model_files}
@@ -67,18 +71,12 @@ def parent_doubts(job: Job) -> Iterator[Diagnostic]:
             )
 
 
-def _finished(store: Store, reference: str) -> Job:
-    try:
-        job = store.jobs.get(store.jobs.latest_fit(reference) or reference, whole=True)
-    except NotFoundError:
-        raise InputError(
-            f"no job that succeeded has the id or name {reference[:200]!r}. Run it first; "
-            "`calibrant jobs` lists them.",
-            field=FIELD,
-        ) from None
-    if job["status"] != "succeeded" or not job["best"]:
+def _fit(store: Store, reference: str, origin: Origin) -> Job:
+    with errors_at(FIELD):
+        job = job_called(reference, store, origin)
+    if not (done := finished(job)) or not done["best"]:
         raise InputError(
             f"job {job['id']} ({job['method']}, {job['status']}) has no final estimates.",
             field=FIELD,
         )
-    return job
+    return {**done, "status": "succeeded"}

@@ -2,37 +2,26 @@
 
 import json
 import posixpath
-import re
-from collections.abc import Callable, Collection
-from contextlib import suppress
+from collections.abc import Collection
 
-from calibrant_core.errors import InputError, suggestion
-from calibrant_core.formats.documents import Document, read_document
-from calibrant_core.kinds import data_kind, needs
-from calibrant_core.spec.job import JobSpec, method_name, method_references
+from calibrant_core.errors import InputError, listing, suggestion
+from calibrant_core.formats.documents import Document
+from calibrant_core.kinds import data_kind
+from calibrant_core.spec.job import JobSpec, method_references
 from calibrant_core.spec.model import REQUIREMENTS
-from calibrant_core.traits import Need
+from calibrant_services.submission.file_kinds import Folder, is_hidden
 from calibrant_services.submission.globs import matching
-from calibrant_services.views.tables import RESULT_FILE, out_files
 
-REPORT_MARK = '<meta name="generator" content="Calibrant">'
 _NOT_CODE = (".md", ".markdown", ".ipynb")
-_LEFTOVERS = (".pyc", "~", "nohup.out", "Thumbs.db", "desktop.ini")
-_ENVIRONMENT_MARKS = ("pyvenv.cfg", "conda-meta")
-
-Read = Callable[[str], bytes]
+_MOST_SUGGESTED = 20
 
 
-def is_hidden(name: str) -> bool:
-    return any(part.startswith(".") or part == "__pycache__" for part in name.split("/"))
+def model_file_names(spec: JobSpec, folder: Folder, stays_here: bool) -> list[str]:
+    """One set for all the job's models, since the whole usually imports its components.
 
-
-def is_environment(entries: Collection[str]) -> bool:
-    return any(mark in entries for mark in _ENVIRONMENT_MARKS)
-
-
-def model_file_names(spec: JobSpec, names: Collection[str], read: Read) -> list[str]:
-    """One set for all the job's models, since the whole usually imports its components."""
+    A private file may be a secret or an input. Unless the files stay here, the job must say which.
+    """
+    names, models = folder.names, spec.models.values()
     for field, model in spec.models.items():
         for file in model.needed_files:
             if file not in names:
@@ -41,7 +30,6 @@ def model_file_names(spec: JobSpec, names: Collection[str], read: Read) -> list[
                 raise InputError(
                     f"there is no file {file} in the job's folder. {advice}", field=field
                 )
-    models = spec.models.values()
     chosen = {file for model in models for file in model.needed_files}
     written = {file for model in models for file in model.written_files}
     if not all(model.is_pickled for model in models):
@@ -50,13 +38,50 @@ def model_file_names(spec: JobSpec, names: Collection[str], read: Read) -> list[
         )
         named = {*map(posixpath.normpath, words), *[REQUIREMENTS] * spec.model.requirements}
         chosen |= named.intersection(names) - written
-    if globs_of(spec):
-        clutter, targets = _clutter_and_targets(names, read)
-        left_out = clutter | targets | written | set(spec.data_files)
-        if _takes_the_folder(spec):
-            chosen |= {n for n in names if n not in left_out and not n.lower().endswith(_NOT_CODE)}
-        chosen |= {name for glob in _listed(spec) for name in _matches(glob, names, clutter)}
+    if not globs_of(spec):
+        return sorted(chosen)
+    clutter, jobs = folder.clutter()
+    chosen |= {name for glob in _listed(spec) for name in _matches(glob, names, clutter)}
+    if _takes_the_folder(spec):
+        targets = {file for name, job in jobs.items() for file in _target_files(name, job)}
+        left_out = chosen | clutter | targets | written | set(spec.data_files)
+        rest = [n for n in names if n not in left_out and not n.lower().endswith(_NOT_CODE)]
+        if not stays_here:
+            _refuse_private_files(rest, chosen, folder)
+        chosen.update(rest)
     return sorted(chosen)
+
+
+def _refuse_private_files(rest: list[str], chosen: set[str], folder: Folder) -> None:
+    private = folder.why_private(rest)
+    private |= folder.with_keys([name for name in rest if name not in private])
+    if not private:
+        return
+    shown = listing((f"{name} ({why})" for name, why in sorted(private.items())), 8)
+    line = json.dumps(
+        _globs_for({*chosen, *rest} - private.keys(), folder.names), ensure_ascii=False
+    )
+    raise InputError(
+        f"the folder holds {shown}. Such a file may be a secret, or something that the model "
+        "reads, so it is neither sent nor left out unasked. To send the others alone, give `files: "
+        f"{line}` under `model`. Add to that list any that the model needs.",
+        field="model.files",
+    )
+
+
+def _globs_for(wanted: set[str], names: Collection[str]) -> list[str]:
+    """Few patterns that take these files, and no others."""
+    if len(wanted) <= _MOST_SUGGESTED:
+        return sorted(wanted)
+
+    def patterns(name: str) -> list[str]:
+        folders = [name[:at] for at, mark in enumerate(name) if mark == "/"]
+        folder, suffix = posixpath.dirname(name), posixpath.splitext(name)[1]
+        return [*folders, *[posixpath.join(folder, f"*{suffix}")] * bool(suffix)]
+
+    others = (name for name in names if name not in wanted and not is_hidden(name))
+    too_wide = {each for name in others for each in patterns(name)}
+    return sorted({next((p for p in patterns(n) if p not in too_wide), n) for n in wanted})
 
 
 def _listed(spec: JobSpec) -> list[str]:
@@ -86,64 +111,19 @@ def _matches(glob: str, names: Collection[str], clutter: set[str]) -> list[str]:
     if glob in names:
         return [glob]
     hidden = is_hidden(glob)
-    found = [name for name in matching(glob, names) if hidden or name not in clutter]
+    found = [
+        name for name in matching(glob, names) if hidden or not (name in clutter or is_hidden(name))
+    ]
     if not found:
         raise InputError(f"no file matches {glob}. Correct or remove it.", field="model.files")
     return found
 
 
-def _clutter_and_targets(names: Collection[str], read: Read) -> tuple[set[str], set[str]]:
-    """Files that no wildcard takes, and the target files of every job file among the names."""
-    marks = [name for name in names if posixpath.basename(name) in _ENVIRONMENT_MARKS]
-    environments = tuple(posixpath.dirname(mark) + "/" for mark in marks)
-    clutter = {
-        name
-        for name in names
-        if is_hidden(name) or name.endswith(_LEFTOVERS) or name.startswith(environments)
-    }
-    targets: set[str] = set()
-    for name in names:
-        if name.endswith(".html") and REPORT_MARK.encode() in read(name)[:300]:
-            clutter.add(name)
-        if name in clutter or not name.endswith((".yaml", ".yml", ".json")):
-            continue
-        folder, data = posixpath.dirname(name), read(name)
-        if name.endswith(".json") and _is_saved_result(data):
-            clutter.add(name)
-            if data and posixpath.basename(name) == RESULT_FILE:
-                written = out_files(json.loads(data) if data.strip() else {})
-                clutter |= {posixpath.join(folder, out) for out in written}
-        elif job := _as_job_file(name, data):
-            clutter.add(name)
-            targets |= {posixpath.normpath(posixpath.join(folder, f)) for f in _target_files(job)}
-    return clutter, targets
-
-
-def _is_saved_result(data: bytes) -> bool:
-    if not data.strip():  # the shell has made it, for the result of this very command
-        return True
-    if b'"stop_reason"' in data or b'"provenance"' in data:
-        with suppress(ValueError, TypeError, RecursionError):
-            keys = set(json.loads(data))
-            return {"id", "status", "runs"} <= keys or {"trial", "provenance"} <= keys
-    return False
-
-
-def _as_job_file(name: str, data: bytes) -> Document | None:
-    if re.search(b"parameters|method", data.replace(b"\0", b"")):
-        with suppress(InputError):
-            job = read_document(data, name)
-            aims = {"targets", "minimize", "maximize"} & job.keys()
-            studies = method_name(job) == "sensitivity"
-            fits = {"model", "parameters"} <= job.keys() and (aims or studies)
-            if fits or needs(job, Need.PARENT_JOB) or (data_kind(job) and "sample" in job):
-                return job
-    return None
-
-
-def _target_files(job: Document) -> list[str]:
+def _target_files(name: str, job: Document) -> list[str]:
+    """Of the job file with this name."""
     references = [] if data_kind(job) else file_references(job)  # a model may read that sample too
-    return [reference["file"].replace("\\", "/") for reference in references]
+    files = (reference["file"].replace("\\", "/") for reference in references)
+    return [posixpath.normpath(posixpath.join(posixpath.dirname(name), file)) for file in files]
 
 
 def file_references(job: Document) -> list[Document]:

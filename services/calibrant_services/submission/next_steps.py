@@ -7,8 +7,9 @@ from calibrant_core.kinds import needs
 from calibrant_core.spec.job import method_name
 from calibrant_core.traits import Need
 from calibrant_services.store import Store
-from calibrant_services.store.jobs import Job
+from calibrant_services.store.jobs import Job, finished
 from calibrant_services.submission.from_parent_job import model_of
+from calibrant_services.submission.job_names import Origin
 from calibrant_services.submission.validation import Submission
 
 _OF_THE_METHOD = ("method", "budget", "replications", "components")
@@ -26,7 +27,7 @@ def with_method(document: Document, method: object) -> Document:
 
 def can_be_followed(job: Job) -> bool:
     has_its_own_model = needs(job["spec"], Need.MODEL) and not needs(job["spec"], Need.PARENT_JOB)
-    return job["status"] == "succeeded" and has_its_own_model
+    return finished(job) is not None and has_its_own_model
 
 
 def next_submission(job_id: str, changes: Document, store: Store) -> Submission:
@@ -39,12 +40,16 @@ def next_submission(job_id: str, changes: Document, store: Store) -> Submission:
             f"Job {job['id']} ({job['method']}, {job['status']}) has no next step. Only a job "
             "with a model of its own has one, once it has succeeded."
         )
-    method = changes["method"]
+    method, origin = changes["method"], Origin(job["origin"])
     method = dict(method) if isinstance(method, dict) else {"name": method}
     name = {"name": f"{job['name'][:_LONGEST_STEM]}: {str(method.get('name', 'auto'))[:30]}"}
     if needs({"method": method}, Need.PARENT_JOB):
-        return Submission(name | changes | {"method": method | {"from": job["id"]}}, {})
+        return Submission(
+            name | changes | {"method": method | {"from": job["id"]}}, {}, origin=origin
+        )
     model, files = model_of(job, store)
     document = with_method(job["spec"], changes["method"]) | {"model": model} | name
     document |= {key: each for key, each in changes.items() if key != "method"}
-    return Submission(document, {**unpack(store.bundles.get(job["data_bundle"])), **files})
+    return Submission(
+        document, {**unpack(store.bundles.get(job["data_bundle"])), **files}, origin=origin
+    )

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from calibrant_core.errors import InputError, errors_at, memory_for, suggestion
@@ -18,7 +18,9 @@ from calibrant_core.spec.job import JobSpec
 from calibrant_core.traits import DataKind, Need
 from calibrant_services.settings import load_settings
 from calibrant_services.store import Store
+from calibrant_services.submission.file_kinds import Folder
 from calibrant_services.submission.from_parent_job import completed
+from calibrant_services.submission.job_names import Origin
 from calibrant_services.submission.model_files import (
     file_references,
     model_file_names,
@@ -32,6 +34,9 @@ class Submission:
     files: Files
     source: str | None = None
     """The job file's name, for messages."""
+    origin: Origin = field(default_factory=Origin)
+    stays_here: bool = False
+    """Its files go no further than the user's own store, so the model may have private ones."""
 
 
 @contextmanager
@@ -104,14 +109,16 @@ class CheckedJob:
     def __init__(self, submission: Submission, open_store: OpenStore = local_store):
         """The store is opened only for a job that builds on an earlier one."""
         self.document, files = submission.document, submission.files
+        self.origin = submission.origin
         with errors_in(submission.source), doubts_together():
             if needs(self.document, Need.PARENT_JOB):
                 with open_store() as store:
-                    self.document, files = completed(self.document, files, store)
+                    self.document, files = completed(self.document, files, store, self.origin)
             _clean_file_names(self.document, "targets")
             self.problem = problem_of(self.document, files)
             self.spec = spec = self.problem.spec
-            names = model_file_names(spec, files.keys(), lambda name: files[name].data)
+            folder = Folder(files.keys(), lambda n: files[n].data, lambda n: len(files[n].data))
+            names = model_file_names(spec, folder, submission.stays_here)
             self.model_files = {name: files[name] for name in names}
             self.warnings = check_placeholders(self.problem, self.model_files)
             data_files = {name: files[name] for name in spec.data_files}
@@ -135,6 +142,7 @@ class CheckedDataJob:
 
     def __init__(self, submission: Submission, kind: DataKind):
         self.kind, self.document, files = kind, submission.document, submission.files
+        self.origin = submission.origin
         with errors_in(submission.source):
             _clean_file_names(self.document, None)
             self.spec = kind.load(
@@ -161,6 +169,7 @@ def checked(submission: Submission, open_store: OpenStore = local_store) -> Chec
 def _row(job: Checked) -> dict[str, Any]:
     return {
         "name": job.spec.name,
+        "origin": job.origin.folder,
         "method": job.spec.method.name,
         "pool": job.spec.pool,
         "priority": job.spec.priority,

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Generic
 
 from typing_extensions import TypeVar
 
+from calibrant_core.diagnostics import Code
 from calibrant_core.formats.documents import Document
 
 if TYPE_CHECKING:
@@ -41,7 +42,8 @@ class ResultData(Generic[DetailsT]):
         self.best: Document = result.get("best") or {}
         self.scalars: Document = self.best.get("scalars") or self.best.get("parameters", {})
         """The best point, with each element of a vector by itself."""
-        self.finished = result.get("status") == "succeeded"
+        codes = [each["code"] for each in result.get("diagnostics", ())]
+        self.finished = result.get("status") == "succeeded" or Code.EARLIER_RESULT in codes
         self.status: Document = result
 
     @cached_property

@@ -1,17 +1,19 @@
 """A result's tables, for `--out`, `to_frame` and REST."""
 
 from collections.abc import Callable
+from functools import cache
 
 from calibrant_core.errors import NotFoundError, suggestion
 from calibrant_core.formats.csv_text import Rows, names_apart
 from calibrant_core.formats.documents import Document
-from calibrant_core.kinds import traits_of
+from calibrant_core.kinds import DATA_KINDS, traits_of
 from calibrant_core.methods.registry import METHODS
+from calibrant_core.traits import Traits
 from calibrant_services.views.registry import VIEWS, views_of
 from calibrant_services.views.result_data import ResultData
 from calibrant_services.views.view import View
 
-RESULT_FILE = "result.json"
+RESULT_FILE, RUNS_FILE, REPORT_FILE = "result.json", "runs.csv", "report.html"
 
 
 def _fit_rows(data: ResultData) -> Rows:
@@ -58,12 +60,19 @@ def table_files(result: Document) -> dict[str, str]:
     return _files(views_of(ResultData(result)))
 
 
-def out_files(job: Document) -> list[str]:
-    """All that `--out` may receive from this job, or from any that runs a model.
+def _out_files(traits: Traits) -> list[str]:
+    tables = _files([view for view in VIEWS if view.details in traits.details])
+    return [RESULT_FILE, RUNS_FILE, REPORT_FILE, *tables, *(f"{n}.csv" for n in traits.artifacts)]
 
-    The artifacts of a job with no model are not among them, since a model may well read those.
-    """
-    parts = {part for traits in (*METHODS.values(), traits_of(job)) for part in traits.details}
-    artifacts = (f"{name}.csv" for method in METHODS.values() for name in method.artifacts)
-    tables = _files([view for view in VIEWS if view.details in parts])
-    return [RESULT_FILE, "runs.csv", "report.html", *tables, *artifacts]
+
+def out_files(job: Document) -> list[str]:
+    """All that `--out` may receive from this job, which may be a job file, a status or a result."""
+    return _out_files(traits_of(job))
+
+
+@cache
+def every_out_file() -> set[str]:
+    """Without the weights of a reweighting, which a model may well read."""
+    return {name for each in (METHODS | DATA_KINDS).values() for name in _out_files(each)} - {
+        "weights.csv"
+    }

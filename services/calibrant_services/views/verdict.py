@@ -197,7 +197,7 @@ def _of_an_unfinished_job(data: ResultData, warnings: list[Finding]) -> Verdict:
 def verdict_of(data: ResultData) -> Verdict:
     warnings = [
         Finding("neutral" if severity == "note" else severity, text, code=code)
-        for code, severity, text in diagnostics_in(data.result)
+        for code, severity, text, _ in diagnostics_in(data.result)
     ]
     return (_of_a_finished_job if data.finished else _of_an_unfinished_job)(data, warnings)
 

@@ -145,7 +145,8 @@ def test_a_redundant_moment_is_named_and_changes_nothing():
         with_it, "The moment sum is redundant: it varies only as mean, sd do. It was left out"
     )
     assert with_it["inference"]["j_test"] is None
-    assert of(with_it, "mu")["se"] == pytest.approx(of(without, "mu")["se"], rel=0.01)
+    # The noise that is tolerated in each of the two Jacobians moves an error by up to 2%.
+    assert of(with_it, "mu")["se"] == pytest.approx(of(without, "mu")["se"], rel=0.02 * 2**0.5)
 
 
 @pytest.mark.parametrize(("rows", "reliable"), [(N, True), (N + 50, False)])

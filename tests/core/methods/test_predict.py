@@ -138,7 +138,8 @@ def test_a_fit_without_errors_gives_means_and_no_intervals(inference):
 
 
 def test_the_fits_doubts_carry_over():
-    result = predicted(source=fit(reliable=False, reasons=["J fails."]), draws=50)
+    doubts = {"diagnostics": [{"severity": "bad", "text": "J fails."}]}
+    result = predicted(source=fit(reliable=False) | doubts, draws=50)
     assert result["warnings"] == ["The fit was not reliable. J fails."]
     assert not result["details"]["reliable"]
 

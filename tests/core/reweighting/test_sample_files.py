@@ -12,7 +12,9 @@ TOTAL = sum(at % 7 + 0.5 for at in range(2500))
 
 def with_row(row, at):
     text = "\n".join(["id,kind,x,w,remark", *ROWS[:at], row, *ROWS[at:], ""])
-    found, weights = reweighted(text, estimates=["total(x)"], by=["kind"])
+    found, weights = reweighted(
+        text, estimates=["total(x)"], design={"known_rows_only": ["x"]}, by=["kind"]
+    )
     return found["estimates"]["total(x)"], len(weights), found["warnings"]
 
 
@@ -43,7 +45,7 @@ def test_one_faulty_row_far_down_is_named(row, at):
 
 def test_thousands_marks_that_only_a_late_row_proves():
     text = "\n".join(["x;w", *["1.100;1"] * 2500, "1.234,5;1"])
-    found, _ = reweighted(text, estimates=["total(x)"])
+    found, _ = reweighted(text, estimates=["total(x)"], design={"known_rows_only": ["x"]})
     assert found["estimates"]["total(x)"]["value"] == pytest.approx(2500 * 1100 + 1234.5)
 
 

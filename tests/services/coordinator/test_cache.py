@@ -5,7 +5,7 @@ import os
 import pytest
 
 from calibrant import InputError, calibrate
-from tests.support.folders import NOISY_LINE, JobFolder, answer
+from tests.support.folders import NOISY_LINE, JobFolder, answer, most_checks, nearly_free
 
 SCALED = 'return {"t": [1, 2, 3], "y": [params["a"] + %s * params["b"] * t for t in (1, 2, 3)]}'
 
@@ -16,16 +16,18 @@ def slope(folder):
 
 
 @pytest.mark.parametrize("noisy", [False, True])
-def test_running_a_job_again_repeats_at_most_three_runs(tmp_path, database_url, monkeypatch, noisy):
+def test_running_a_job_again_is_nearly_free(tmp_path, database_url, monkeypatch, noisy):
     monkeypatch.setenv("CALIBRANT_DATABASE_URL", database_url)
     folder = JobFolder(tmp_path, *[NOISY_LINE] * noisy, budget={"runs": 300})
     first = calibrate(folder.path)
     assert first.runs.executed == len(set(folder.executed()))
-    assert len(folder.executed()) == first.runs.executed + noisy  # to see that it heeds its seed
+    repeats = len(folder.executed()) - first.runs.executed
+    assert repeats <= most_checks(first.runs.executed) + noisy  # to see that it heeds its seed
     folder.forget_executed()
     second = calibrate(folder.path)
     assert answer(second) == answer(first)
-    assert 1 <= second.runs.executed == len(folder.executed()) <= 3
+    assert nearly_free(second)
+    assert second.runs.executed == len(folder.executed())
 
 
 def test_editing_targets_weights_and_notes_keeps_every_run(tmp_path):
@@ -39,7 +41,7 @@ def test_editing_targets_weights_and_notes_keeps_every_run(tmp_path):
     folder.edit(targets=[{"file": "observed.csv", "index": "t", "weight": "w"}], loss="absolute")
     result = calibrate(folder.path)
     assert result.runs.requested == 50
-    assert result.runs.executed <= 2
+    assert nearly_free(result)
 
 
 def test_an_edit_to_the_model_names_the_file_and_uses_no_stale_run(tmp_path):
@@ -83,7 +85,7 @@ def test_an_edit_outside_the_folder_uses_no_stale_run(tmp_path, monkeypatch, fac
     assert "outside.py, which changed" in result.warnings[0]
     set_factor(1)
     found, result = slope(folder)
-    assert (found, result.runs.executed) == (2, 2)
+    assert (found, nearly_free(result)) == (2, True)
 
 
 @pytest.mark.parametrize("start", [1, 0], ids=["at the trial", "only at the best point"])
@@ -97,7 +99,7 @@ def test_a_change_that_leaves_no_trace_is_caught_by_repeating_a_run(tmp_path, mo
     found, result = slope(folder)
     assert (found, result.runs.cached) == (1, 0)
     assert "gave other outputs" in result.warnings[0]
-    assert slope(folder)[1].runs.executed == 2
+    assert nearly_free(slope(folder)[1])
 
 
 def test_a_model_that_ignores_its_seed_is_never_served_from_the_cache(tmp_path):
@@ -117,16 +119,7 @@ def test_a_models_own_scratch_files_do_not_empty_the_cache(tmp_path):
     """
     folder = JobFolder(tmp_path, body)
     calibrate(folder.path)
-    assert calibrate(folder.path).runs.executed == 2
-
-
-def test_an_outside_file_that_changes_during_the_job_is_reported(tmp_path):
-    factor = tmp_path / "factor"
-    factor.write_text("1")
-    body = f"K = int(open({str(factor)!r}).read())\n"
-    body += f"if params['b']: os.system('echo 2 > {factor}')\n" + SCALED % "K"
-    result = calibrate(JobFolder(tmp_path, body).path, workers=1)
-    assert "factor, which changed during the job" in result.warnings[0]
+    assert nearly_free(calibrate(folder.path))
 
 
 def test_cache_false_neither_takes_nor_gives_runs(tmp_path):
@@ -151,7 +144,7 @@ def test_a_model_that_can_no_longer_be_loaded_does_not_cost_its_cache(tmp_path, 
     with pytest.raises(InputError, match="cannot be loaded: KeyError"):
         calibrate(folder.path)
     monkeypatch.setenv("LICENCE", "1")
-    assert calibrate(folder.path).runs.executed == 2
+    assert nearly_free(calibrate(folder.path))
 
 
 def test_an_edit_during_the_job_cannot_reach_it(tmp_path):

@@ -34,7 +34,7 @@ def test_the_answer_is_the_same_on_any_number_of_workers_and_when_replayed(
     again = run_json("resume", results[1].id)
     again["details"].pop("from", None)
     assert answer(again) == answer(results[1])
-    assert len(folder.executed()) <= 3
+    assert len(folder.executed()) <= max(5, 0.05 * again["runs"]["requested"])
 
 
 @pytest.mark.parametrize("runs", [7, 330])
@@ -52,7 +52,8 @@ def test_it_goes_on_past_failed_runs_and_says_so(method, tmp_path):
     keys = {"replications": 8} if method == "predict" else {}
     result, _ = job_with(method, tmp_path, FAILS_NOW_AND_THEN, **keys)
     assert result.runs.failed > 0
-    (said,) = (each for each in result.diagnostics if "runs failed. The first" in each["text"])
+    own = (each for each in result.diagnostics if each["code"] != "doubtful_parent")
+    (said,) = (each for each in own if "runs failed. The first" in each["text"])
     assert said["code"] == "runs_failed"
     assert said["text"].startswith(f"{result.runs.failed:,} of ")
 

@@ -12,7 +12,7 @@ from calibrant_core.formats.run_outputs import Outputs
 from calibrant_services.store.schema import runs
 from calibrant_services.submission.validation import local_store
 from tests.support import arrays
-from tests.support.folders import JobFolder
+from tests.support.folders import JobFolder, nearly_free
 
 HEAD = Path(arrays.__file__).read_text() + "\nimport pandas as pd"
 
@@ -44,7 +44,7 @@ def test_runs_that_were_read_rightly_are_still_served(tmp_path, container):
     store_as_before()
     again = calibrate(folder.path)
     assert (again.best, again.warnings) == (first.best, first.warnings)
-    assert again.runs.executed <= 2
+    assert nearly_free(again)
 
 
 def test_runs_of_a_misread_array_are_not_served_though_their_moments_agree(tmp_path):
@@ -55,7 +55,7 @@ def test_runs_of_a_misread_array_are_not_served_though_their_moments_agree(tmp_p
     again = calibrate(folder.path)
     assert (again.best, again.runs.cached) == (first.best, 0)
     assert "An earlier release stored" in again.warnings[0]
-    assert calibrate(folder.path).runs.executed <= 2
+    assert nearly_free(calibrate(folder.path))
 
 
 @pytest.mark.parametrize(

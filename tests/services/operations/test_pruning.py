@@ -12,7 +12,7 @@ from calibrant.inputs.jobs import submission_of
 from calibrant.local import local_service
 from calibrant_services.store.schema import artifacts, jobs
 from calibrant_services.submission.validation import CheckedJob
-from tests.support.folders import LINE, NOISY_LINE, JobFolder, answer
+from tests.support.folders import CLOSING_CHECKS, LINE, NOISY_LINE, JobFolder, answer
 from tests.support.gates import GatedJob
 from tests.support.processes import run, run_json
 
@@ -46,7 +46,7 @@ def test_runs_stay_until_the_last_job_that_has_them_is_deleted(service, tmp_path
     assert counts(did["removed"]) == (stored - shorter.runs.requested, 0)
     folder.forget_executed()
     assert answer(run_json("resume", shorter.id)) == answer(shorter)
-    assert len(folder.executed()) <= 2
+    assert len(folder.executed()) <= 3 + CLOSING_CHECKS
     service.delete(shorter.id)
     assert counts(service.cache()) == (shorter.runs.requested, 0)
     service.prune()
@@ -54,16 +54,17 @@ def test_runs_stay_until_the_last_job_that_has_them_is_deleted(service, tmp_path
     assert answer(calibrate(folder.path, budget={"runs": 60})) == answer(longer)
 
 
-def test_deleting_takes_a_private_cache_and_leaves_an_upload(service, tmp_path):
+def test_deleting_takes_a_private_cache_and_the_files_of_no_other_job(service, tmp_path):
     folder = JobFolder(tmp_path, method="least_squares", cache=False)
     kept, gone = calibrate(folder.path), calibrate(folder.path)
     digest = service.store.jobs.get(gone.id)["model_bundle"]
-    service.store.bundles.claim_upload(digest)
+    service.store.bundles.upload(service.bundle(digest))
     service.delete(gone.id)
     assert counts(service.cache()) == (kept.runs.requested, 2)
     service.delete(kept.id)
+    assert counts(service.cache()) == (0, 0)
+    service.store.bundles.upload(b"for a job that is yet to come")
     assert counts(service.prune()["removed"]) == (0, 0)
-    assert counts(service.cache()) == (0, 1)
     assert counts(service.prune(older_than=1e-6)["removed"]) == (0, 1)
 
 

@@ -24,7 +24,7 @@ from calibrant_services.views.blocks import Charts, Folded, Table
 from calibrant_services.views.panels import laid_out, panels
 from calibrant_services.views.result_data import Paging
 from calibrant_services.views.view import Estimate, Estimates
-from tests.support.folders import LINE, NOISY_LINE, JobFolder
+from tests.support.folders import LINE, NOISY_LINE, JobFolder, nearly_free
 from tests.support.methods import job_with
 from tests.support.processes import run, run_json
 from tests.support.tools import require
@@ -286,7 +286,7 @@ def test_the_command_writes_each_format_and_a_saved_report_costs_no_runs(tmp_pat
     folder = JobFolder(tmp_path)
     job_id = run_json("run", folder.path)["id"]
     assert f"report-{job_id}.html" in run("report", job_id, cwd=folder.path).stdout
-    assert run_json("run", folder.path)["runs"]["executed"] <= 2
+    assert nearly_free(run_json("run", folder.path))
     assert "| a | 1.1667 |" in run("report", job_id, "--format", "markdown").stdout
     run("report", job_id, "--out", tmp_path / "paper/table.tex")
     assert "b & $2.0000$ &" in (tmp_path / "paper/table.tex").read_text()

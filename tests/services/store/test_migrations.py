@@ -17,7 +17,7 @@ from calibrant_migrations import revisions
 from calibrant_services.results import schemas
 from calibrant_services.store import Store
 from calibrant_services.store.schema import metadata
-from tests.support.processes import TOKEN, run
+from tests.support.processes import TOKEN, run, run_json
 from tests.support.types import conforms
 from tests.support.write_stored import STORED
 
@@ -65,12 +65,10 @@ def test_a_released_store_opens_whole_and_its_jobs_go_on(
     assert "already has" in run("db", "upgrade").stdout
     with Store(database_url) as store:
         assert differences(store) == []
+    kept = run_json("cache", "size")["runs"]["count"]
+    assert kept == before["runs"]["requested"] - before["runs"]["failed"]
     with Client(processes.serve().url, TOKEN) as client:
         assert client.jobs()["total"] == len(said) == {"0001": 3}.get(revision, 4)
-        assert (
-            client.cache()["runs"]["count"]
-            == before["runs"]["requested"] - before["runs"]["failed"]
-        )
         for job in ended:
             assert client.status(job["status"]).items() >= job["status"].items()
             result = client.result(job["status"])
@@ -91,3 +89,18 @@ def test_a_released_store_opens_whole_and_its_jobs_go_on(
 def test_upgrade_makes_the_schema_in_an_empty_database(database_url, monkeypatch):
     monkeypatch.setenv("CALIBRANT_DATABASE_URL", database_url)
     assert f"was empty, and has format {revisions()[-1]}" in run("db", "upgrade").stdout
+
+
+def test_an_sqlite_store_is_copied_as_it_was_before_it_is_migrated(home):
+    url = f"sqlite:///{home}/calibrant.db"
+    restore("0003", url)
+
+    def dumped(name):
+        with closing(sqlite3.connect(home / name)) as connection:
+            return list(connection.iterdump())
+
+    before = dumped("calibrant.db")
+    for _ in range(2):
+        Store(url).close()
+    assert dumped("calibrant.db.format-0003") == before != dumped("calibrant.db")
+    assert {each.stat().st_mode & 0o077 for each in (home, *home.glob("calibrant.db*"))} == {0}

@@ -24,7 +24,7 @@ def add_job(store, **fields):
 
 def entries(number=1, **run):
     row = {"key": b"k", "model": "main", "parameters": "{}", "seed": 1, "cached": False}
-    row |= {"seconds": 0.5, "loss": None, "failure": None} | run
+    row |= {"seconds": 0.5, "loss": None, "failure": None, "worker": "w"} | run
     return Entries(
         {b"k": StoredRun("c", 0.5, b"\0\xff")}, {number: row}, {1: b"d"}, {"executed": 1}
     )

@@ -15,10 +15,13 @@ def folder(tmp_path):
     made = JobFolder(tmp_path)
     for name in ("lib/a.py", "inputs/b.csv", ".git/x", ".env", "env/pyvenv.cfg", "env/x.py"):
         made.write(name, "x")
-    for name in ("lib/__pycache__/a.pyc", "README.md", "n.ipynb", "out/runs.csv", "out/fit.csv"):
+    for name in ("lib/__pycache__/a.pyc", "README.md", "n.ipynb", "out/fit.csv"):
         made.write(name, "x")
+    made.write("out/runs.csv", "run,a,seed,loss,status,cached,seconds,error\n")
     for name in ("out/result.json", "saved.json"):
-        made.write(name, '{"id": "1", "status": "succeeded", "stop_reason": null, "runs": {}}')
+        made.write(
+            name, '{"id": "1", "status": "succeeded", "stop_reason": null, "runs": {}, "fit": []}'
+        )
     made.write("redirected.json", "")
     made.write("settings.json", '{"model": "sir", "parameters": {}}')
     return made
@@ -27,7 +30,7 @@ def folder(tmp_path):
 def test_the_default_leaves_out_what_is_no_part_of_the_model(folder, monkeypatch):
     monkeypatch.setenv("CALIBRANT_HOME", str(folder.path / "store"))
     folder.write("store/calibrant.db-wal", "x")
-    assert model_files(folder) == ["inputs/b.csv", "lib/a.py", "model.py", "settings.json"]
+    assert model_files(folder) == [".env", "inputs/b.csv", "lib/a.py", "model.py", "settings.json"]
 
 
 @pytest.mark.parametrize(

@@ -47,7 +47,7 @@ def _use(home: Path) -> None:
         import fcntl
 
         with suppress(OSError):  # a home that is only readable cannot be pruned either
-            home.parent.mkdir(parents=True, exist_ok=True)
+            home.parent.mkdir(0o700, parents=True, exist_ok=True)
             mark = os.open(home.with_suffix(IN_USE), os.O_RDWR | os.O_CREAT, 0o666)
             os.utime(mark)
             fcntl.flock(mark, fcntl.LOCK_SH)
@@ -81,7 +81,7 @@ def _inputs(listing: Path, folder: Path, seen: set[Path]) -> Iterator[Path]:
 @contextmanager
 def _alone(home: Path) -> Iterator[bool]:
     """The other runners wait, which only spares them work. False on a disk that has no locks."""
-    home.parent.mkdir(parents=True, exist_ok=True)
+    home.parent.mkdir(0o700, parents=True, exist_ok=True)
     with home.with_suffix(".lock").open("w") as lock:
         has_locks = True
         if sys.platform != "win32":

@@ -33,6 +33,8 @@ def main() -> None:
             _move_to_own_environment(setup)
         except ModelError as error:
             trouble = error
+    for name in setup.for_the_installer:
+        os.environ.pop(name, None)
     sys.argv = [setup.entry]
     _Runner(setup, trouble).serve()
     os._exit(0)  # without waiting for the model's threads

@@ -1,6 +1,7 @@
 """What a runner is told as it starts."""
 
 import os
+from collections.abc import Sequence
 from typing import NamedTuple
 
 
@@ -20,6 +21,8 @@ class Setup(NamedTuple):
     """Set while the model's requirements are still to be installed."""
     environments: str = ""
     in_own_environment: bool = False
+    for_the_installer: Sequence[str] = ()
+    """Variables that hold secrets of the package index, which the model must not get."""
 
     @property
     def printed(self) -> str:

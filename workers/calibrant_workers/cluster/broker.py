@@ -14,7 +14,7 @@ from calibrant_core.errors import InputError, ServiceError, suggestion
 from calibrant_core.redaction import without_password
 from calibrant_workers.pool import WorkerInfo
 
-PREFIX = "calibrant:3"
+PREFIX = "calibrant:4"
 """It changes with the messages' form, so that a worker of another release takes no work."""
 TASK = "calibrant.run_chunk"
 KEEP_SECONDS = 24 * 3600

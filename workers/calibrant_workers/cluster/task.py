@@ -29,6 +29,7 @@ signals.setup_logging.connect(lambda **_: None, weak=False)  # so Celery keeps o
 class SlotSettings:
     url: str
     worker: str
+    site: str
     start_logging: Callable[[], None]
 
 
@@ -37,10 +38,10 @@ class _Process:
 
     def __init__(self, settings: SlotSettings):
         settings.start_logging()
-        self._worker = settings.worker
+        self._worker, self._site = settings.worker, settings.site
         self._redis = broker.client_for(settings.url)
         self._publisher = ResultPublisher(self._redis)
-        self._slot = Slot(lru_cache(maxsize=1)(self._read_bundle))
+        self._slot = Slot(lru_cache(maxsize=1)(self._read_bundle), serves_others=True)
         self._not_installed: dict[ModelRef, tuple[Failure, float]] = {}
         threading.Thread(target=self._close_idle_runners, daemon=True).start()
 
@@ -59,7 +60,7 @@ class _Process:
         terminated, refusals = threading.Event(), list[Failure]()
 
         def send(report: ChunkUpdate) -> None:
-            report.worker = self._worker
+            report.worker, report.site = self._worker, self._site
             if terminated.is_set():
                 _excuse(report)
             if report.lost:

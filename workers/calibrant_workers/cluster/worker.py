@@ -27,6 +27,7 @@ from calibrant_core.errors import InputError, ServiceError, counted
 from calibrant_workers.cluster import broker, task
 from calibrant_workers.cluster.result_publisher import HEARTBEAT_SECONDS
 from calibrant_workers.pool import WorkerInfo
+from calibrant_workers.process_names import site_name
 
 log = logging.getLogger(__name__)
 _TROUBLE_SECONDS = 4
@@ -188,7 +189,8 @@ def run_worker(
     allocation = f"-slurm{job}" if (job := os.environ.get("SLURM_JOB_ID")) else ""
     name = f"{socket.gethostname()}-{os.getpid()}-{secrets.token_hex(2)}{allocation}"
     app = broker.celery_app(url)
-    app.conf.update(include=[task.__name__], our_slots=task.SlotSettings(url, name, start_logging))
+    slot_settings = task.SlotSettings(url, name, site_name(), start_logging)
+    app.conf.update(include=[task.__name__], our_slots=slot_settings)
     announcer = _Announcer(url, WorkerInfo(name, pool, slots, 0), patience, alive)
 
     def drain(**_: object) -> None:

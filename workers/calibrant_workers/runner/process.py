@@ -18,7 +18,6 @@ from typing import NamedTuple
 import psutil
 
 from calibrant_core.formats.bundles import extract
-from calibrant_core.redaction import is_service_setting, service_secrets
 from calibrant_core.spec.model import REQUIREMENTS
 from calibrant_workers import child
 from calibrant_workers.child import pipe_protocol
@@ -26,12 +25,9 @@ from calibrant_workers.child.printing import tail
 from calibrant_workers.child.setup import Setup
 from calibrant_workers.messages import ModelRef
 from calibrant_workers.runner import disk_space
+from calibrant_workers.runner.variables import Variables
 
 ENDED = b"E"
-_ONE_THREAD = (
-    *("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMEXPR_NUM_THREADS"),
-    "VECLIB_MAXIMUM_THREADS",
-)
 # Loads the child's package by its path, so that none of our folders enters the model's sys.path.
 _BOOTSTRAP = """\
 import importlib.util as u, sys
@@ -45,15 +41,6 @@ class Frame(NamedTuple):
     kind: bytes
     payload: bytes = b""
     seconds: float = 0
-
-
-def _environment() -> dict[str, str]:
-    secrets = service_secrets()
-    inherited = {k: v for k, v in os.environ.items() if not is_service_setting(k, v, secrets)}
-    if paths := inherited.get("PYTHONPATH"):
-        inherited["PYTHONPATH"] = os.pathsep.join(map(os.path.abspath, paths.split(os.pathsep)))
-    # A fixed hash seed gives sets of text the same order in every runner.
-    return dict.fromkeys(_ONE_THREAD, "1") | inherited | {"PYTHONHASHSEED": "0"}
 
 
 def _setup(model: ModelRef, scratch: Path, folder: Path, foreground: bool) -> Setup:
@@ -73,7 +60,9 @@ def _setup(model: ModelRef, scratch: Path, folder: Path, foreground: bool) -> Se
 
 
 class Runner:
-    def __init__(self, model: ModelRef, bundle: bytes, foreground: Path | None = None):
+    def __init__(
+        self, model: ModelRef, bundle: bytes, variables: Variables, foreground: Path | None
+    ):
         """With `foreground`, the model runs in that new folder, and prints where we do."""
         self.loaded = False
         self.began = time.monotonic()
@@ -82,7 +71,8 @@ class Runner:
         folder = foreground or self._scratch / "model"
         try:
             extract(bundle, folder)
-            self._setup = setup = _setup(model, self._scratch, folder, foreground is not None)
+            setup = _setup(model, self._scratch, folder, foreground is not None)
+            self._setup = setup = setup._replace(for_the_installer=variables.for_the_installer)
             arguments = [child.__file__, json.dumps(setup._asdict())]
             with open(setup.printed, "ab") as printed:
                 self._process = subprocess.Popen(
@@ -91,7 +81,7 @@ class Runner:
                     stdout=subprocess.PIPE,
                     stderr=None if foreground else printed,
                     cwd=folder,
-                    env=_environment(),
+                    env=variables.of_a_runner,
                     start_new_session=True,  # so that Ctrl-C reaches only us
                     creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
                 )

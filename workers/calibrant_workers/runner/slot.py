@@ -19,6 +19,7 @@ from calibrant_workers.pool import ReadBundle, Sink
 from calibrant_workers.runner import disk_space
 from calibrant_workers.runner.command_outputs import stored_outputs
 from calibrant_workers.runner.process import ENDED, Frame, Runner
+from calibrant_workers.runner.variables import Variables
 
 IDLE_SECONDS = 30.0
 _TICK_SECONDS, _REPORT_SECONDS = 0.1, 0.25
@@ -36,19 +37,23 @@ class TemporaryError(Exception):
 
 
 class Slot:
-    def __init__(self, read_bundle: ReadBundle, foreground: Path | None = None):
-        self._foreground = foreground
+    def __init__(
+        self, read_bundle: ReadBundle, foreground: Path | None = None, serves_others: bool = False
+    ):
+        self._foreground, self._variables = foreground, Variables(serves_others)
         self._read_bundle = read_bundle
         self._warm: dict[ModelRef, tuple[Runner, float]] = {}
         self._lock = threading.Lock()
 
     def execute(self, chunk: Chunk, sink: Sink, cancelled: Callable[[], bool]) -> None:
         """Report results as they come, and last of all that the chunk is done or lost."""
-        work = _Work(chunk, sink, cancelled)
+        work = _Work(chunk, sink, cancelled, self._variables)
         runner, out_of_space = None, False
         try:
             while not work.finished:
-                runner = runner or self._take_runner(chunk.model)
+                runner = runner or (
+                    self._new_runner(chunk.model) if chunk.fresh else self._take_runner(chunk.model)
+                )
                 if not work.advance(runner):
                     runner.close()
                     runner = None
@@ -57,9 +62,11 @@ class Slot:
         except TemporaryError as error:
             work.report.lost, work.report.blameless = str(error), True
         except Exception as error:
-            work.report.lost = f"The worker could not run the model: {error}"
+            work.report.lost = self._variables.hidden_in(
+                f"The worker could not run the model: {error}"
+            )
             out_of_space = disk_space.is_out_of_space(error)
-        if runner and work.finished:
+        if runner and work.finished and not chunk.fresh:
             self._keep_warm(chunk.model, runner)
         elif runner:
             runner.close()
@@ -81,7 +88,10 @@ class Slot:
         if runner and not runner.alive:
             runner.close()
             runner = None
-        return runner or Runner(model, self._read_bundle(model.bundle), self._foreground)
+        return runner or self._new_runner(model)
+
+    def _new_runner(self, model: ModelRef) -> Runner:
+        return Runner(model, self._read_bundle(model.bundle), self._variables, self._foreground)
 
     def _keep_warm(self, model: ModelRef, runner: Runner) -> None:
         with self._lock:
@@ -103,8 +113,11 @@ class Slot:
 class _Work:
     """One chunk's progress, over as many runners as it takes."""
 
-    def __init__(self, chunk: Chunk, sink: Sink, cancelled: Callable[[], bool]):
+    def __init__(
+        self, chunk: Chunk, sink: Sink, cancelled: Callable[[], bool], variables: Variables
+    ):
         self.report = chunk.report()
+        self._variables = variables
         self._chunk = chunk
         self._sink = sink
         self._cancelled = cancelled
@@ -123,11 +136,13 @@ class _Work:
             return self._probe(runner)
         if not (runner.loaded or self._load(runner)):
             return False
-        runner.send({"runs": self._chunk.runs[self._position :]})
+        runs = self._chunk.runs
+        end = next((at for at in self._chunk.fresh if at > self._position), len(runs))
+        runner.send({"runs": runs[self._position : end]})
         worn_out = False
         timeout = self._chunk.model.timeout or math.inf
         began = time.monotonic()
-        while not self.finished:
+        while self._position < end:
             frame = self._next_frame(runner, began + timeout)
             if frame is None or frame.kind == ENDED:
                 self._add(time.monotonic() - began, failure=_cut_short(runner, frame, timeout))
@@ -147,13 +162,14 @@ class _Work:
                 if worn_out:
                     return False
                 began = time.monotonic()
-        return True
+        return self.finished
 
     def _probe(self, runner: Runner) -> bool:
         runner.send({"probe": self._chunk.probe})
         frame = self._answer(runner, math.inf)
         if frame and frame.kind == pipe_protocol.FAILURE:
-            disk_space.blame_if_full(failure := failed(json.loads(frame.payload)))
+            failure = self._variables.fit_to_store(failed(json.loads(frame.payload)))
+            disk_space.blame_if_full(failure)
             self.report.results = [Result(0, 0, b"", failure, name) for name in self._chunk.names]
             self._probing = False
             return False
@@ -225,7 +241,7 @@ class _Work:
 
     def _add(self, seconds: float, outputs: bytes = b"", failure: Failure | None = None) -> None:
         if failure:
-            disk_space.blame_if_full(failure)
+            disk_space.blame_if_full(failure := self._variables.fit_to_store(failure))
         name = self._chunk.names[self._position] if self._chunk.names else ""
         self.report.results.append(Result(self._position, seconds, outputs, failure, name))
         self._position += 1

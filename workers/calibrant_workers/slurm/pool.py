@@ -36,6 +36,7 @@ class SlurmPlan:
     home: Path
     address: str | None
     port: int
+    model_secrets: str
 
     def __post_init__(self) -> None:
         self.sbatch, self.redis, self.own = (
@@ -52,6 +53,7 @@ class SlurmPool(CeleryPool):
         self.planned_slots, self._sbatch = plan.slots, plan.sbatch
         self._logs = plan.home / "slurm" / plan.sbatch.name
         try:
+            plan.home.mkdir(0o700, parents=True, exist_ok=True)
             self._logs.mkdir(mode=0o700, parents=True)
             (self._logs / _OWNER).write_text(new_name())
         except OSError as error:
@@ -60,7 +62,9 @@ class SlurmPool(CeleryPool):
         self._server = server = PrivateRedis(plan.redis, self._logs, plan.port)
         super().__init__(server.url, silence)
         addresses = [plan.address] if plan.address else own_addresses()
-        script = WorkerScript(server.url, server.port, addresses, plan.home, self._logs)
+        script = WorkerScript(
+            server.url, server.port, addresses, plan.home, self._logs, plan.model_secrets
+        )
         self._steps = Steps(script, plan.own) if plan.own else None
         self._allocations = Allocations(plan.sbatch, script, plan.slots - sum(plan.own))
         self._wanting: set[Channel] = set()

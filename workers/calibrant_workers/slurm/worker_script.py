@@ -20,6 +20,7 @@ class WorkerScript:
     addresses: list[str]
     home: Path
     logs: Path
+    model_secrets: str
 
     def text(self, slots: int, logged: bool) -> str:
         settings = {
@@ -28,6 +29,7 @@ class WorkerScript:
             "BROKER_WAIT_SECONDS": _BROKER_SECONDS,
             "HOME": self.home,
             "LOG_FORMAT": "text",
+            "MODEL_SECRETS": self.model_secrets,
         }
         logs = shlex.quote(str(self.logs))
         command = [sys.executable, "-P", "-m", "calibrant", "worker", f"--slots={slots}"]

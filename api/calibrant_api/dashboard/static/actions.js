@@ -48,23 +48,24 @@
     return JSON.stringify(Object.fromEntries(inputs.map((input) => [input.name, input.type === "checkbox" ? input.checked : input.valueAsNumber])));
   }
 
-  function withoutClutter(files) {
-    const paths = files.map((file) => file.webkitRelativePath);
-    const environments = paths.flatMap((path) => path.match(/^(.+\/.+\/)(?:pyvenv\.cfg$|conda-meta\/)/)?.[1] ?? []);
-    const distinct = [...new Set(environments)];
-    return files.filter((file, at) => !/\/(\.|__pycache__\/)/.test(paths[at]) && !distinct.some((each) => paths[at].startsWith(each)));
-  }
-
+  // The server is told what the folder holds, and asks for the files that the job needs.
   async function submit(form) {
     const data = new FormData(form);
-    const files = withoutClutter([...(form.elements.folder?.files ?? [])]);
+    const files = new Map([...(form.elements.folder?.files ?? [])].map((file) => [file.webkitRelativePath, file]));
     data.delete("folder");
-    for (const file of files) data.append("folder", file, file.webkitRelativePath);
-    const sizes = [...files, ...(form.elements.archive?.files ?? [])].map((file) => file.size);
-    const [size, most] = [sizes.reduce((a, b) => a + b, 0), Number(form.dataset.mostBytes)];
-    if (size > most) throw new Error(`This is ${Math.ceil(size / 1e6)} MB, and the server takes ${most / 1e6} MB. Send less, or use calibrant submit.`);
-    const job = await request("POST", `${root}/submit`, data);
-    location.assign(`${root}/jobs/${job.id}`);
+    data.append("paths", new Blob([[...files.keys()].join("\0")]), "paths");
+    const most = Number(form.dataset.mostBytes);
+    let size = form.elements.archive?.files[0]?.size ?? 0;
+    let answer = { send: [] };
+    while (answer.send) {
+      for (const path of answer.send) {
+        data.append("folder", files.get(path), encodeURIComponent(path));
+        size += files.get(path).size;
+      }
+      if (size > most) throw new Error(`This is ${Math.ceil(size / 1e6)} MB, and the server takes ${most / 1e6} MB. Send less, or use calibrant submit.`);
+      answer = await request("POST", `${root}/submit`, data);
+    }
+    location.assign(`${root}/jobs/${answer.id}`);
   }
 
   // What is not JSON, such as a category's name, is text.

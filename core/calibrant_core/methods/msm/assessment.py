@@ -11,6 +11,7 @@ from typing_extensions import TypedDict
 from calibrant_core.diagnostics import Code
 from calibrant_core.errors import counted, listing
 from calibrant_core.evaluation.budget import Stop
+from calibrant_core.evaluation.confirmation import if_many_fail
 from calibrant_core.inference.sandwich import chi_square_test, t_quantile
 from calibrant_core.inference.summary import RIGHT_AND_LINEAR, InferenceSummary, blocked, unit_sizes
 from calibrant_core.methods.msm.bootstrap import bootstrap
@@ -20,7 +21,6 @@ from calibrant_core.methods.msm.step import Step, pools_runs
 from calibrant_core.numerics.gauss_newton import Position
 from calibrant_core.parameters.step_sizes import whole_steps
 from calibrant_core.result_types import Number
-from calibrant_core.runs import TOLERABLE_FAILURES
 
 _COARSE = 4
 """An integer's step, in standard errors, past which it cannot follow the data's noise, and so
@@ -85,12 +85,13 @@ class Assessment:
                 f"The estimates had not settled after {options.steps} steps: {why}.",
             )
         failed = step.sample.failed
-        if failed > TOLERABLE_FAILURES * (asked := len(step.sample.seeds) + failed):
-            findings.doubt(
-                Code.FAILS_AT_ANSWER,
-                f"{failed:,} of the {asked:,} runs for the covariance failed, so the others may "
-                "not show how much the moments vary.",
-            )
+        asked = len(step.sample.seeds) + failed
+        findings.reasons += if_many_fail(
+            failed,
+            asked,
+            f"{failed:,} of the {asked:,} runs for the covariance failed, so the others may not "
+            "show how much the moments vary.",
+        )
         if rivals:
             self._report_rival(rivals[0])
 

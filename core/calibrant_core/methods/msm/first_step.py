@@ -46,9 +46,7 @@ def first_estimates(
 
     scouts = JacobianEstimator(evaluate, estimator.seeds[:1])
     drawn = (problem.space.sample(_CANDIDATES_A_RESTART * restarts, rng) for _ in range(_ROUNDS))
-    early = [next(drawn)] if evaluate.batch > 1 else []
-    for xs in early:  # they need not wait for the first search
-        scouts.expect(xs)
+    scouts.expect(first := next(drawn))  # they need not wait for the first search
     ends: list[Position] = []
     regress, tried = False, [problem.start]
     if problem.stochastic:
@@ -56,7 +54,7 @@ def first_estimates(
         pilot = regression.descend(criterion, problem.start, BASIN, improved)
         if regress := regression.arrived and pilot.loss < np.inf:
             ends.append(pilot)
-    for candidates in islice(chain(early, drawn), _ROUNDS if restarts else 1):
+    for candidates in islice(chain([first], drawn), _ROUNDS if restarts else 1):
         scouted = Criterion(scouts, whitening).at(candidates)
         tried += _apart(tried, scouted, restarts)
         searches = [partial(search, x, regress) for x in tried[len(ends) :]]

@@ -11,6 +11,7 @@ from calibrant_core.arrays import Floats
 from calibrant_core.diagnostics import Code, Diagnostic
 from calibrant_core.errors import InputError, listing
 from calibrant_core.methods.predict.options import Fitted
+from calibrant_core.parameters.dimensions import Category
 from calibrant_core.parameters.space import Parameters, Space
 
 _OFTEN = 0.05
@@ -32,15 +33,19 @@ def draw_parameters(space: Space, fitted: Fitted, count: int, rng: Generator) ->
     names = [name for name in known if name in estimates]
     reasons = []
     if inference and not inference.reliable:
-        text = f"The fit was not reliable. {' '.join(inference.reasons)}".strip()
-        reasons.append(Code.DOUBTFUL_PARENT.says(text))
+        cautions = (each.text for each in fitted.diagnostics if each.severity != "note")
+        reasons.append(
+            Code.DOUBTFUL_PARENT.says(" ".join(["The fit was not reliable.", *cautions]))
+        )
     if inference and inference.sample:
         return Draws(_of_a_posterior(space, inference.sample, count, rng), True, reasons)
     held = [name for name in space.names if name not in names]
-    lost = set(held) & set(inference.unidentified + inference.unresolved if inference else [])
-    complete = not (lost or (held and not names))
+    # A prediction is for the choices that were fitted. A number that is held hides its error.
+    complete = not held or (
+        bool(names) and all(isinstance(space.scalars[n], Category) for n in held)
+    )
     if held:
-        effect = "the intervals are too narrow" if complete else "there are no intervals"
+        effect = "the intervals take it as known" if complete else "there are no intervals"
         reasons.append(
             Code.DOUBTFUL_PARENT.says(
                 f"The fit has no standard error for {listing(held)}, so {effect}."

@@ -39,7 +39,6 @@ class _Inference(_Part):
     bootstrap: dict[str, list[float]] | None = None
     sample: dict[str, list[Any]] | None = None
     reliable: bool = False
-    reasons: list[str] = Field(default_factory=list)
     unidentified: list[str] = Field(default_factory=list)
     unresolved: list[str] = Field(default_factory=list)
     observation_errors: list[dict[str, Any]] | None = None
@@ -56,6 +55,11 @@ class _Inference(_Part):
         )
 
 
+class _Diagnostic(_Part):
+    severity: str
+    text: str
+
+
 class _Provenance(_Part):
     model_files: str | None = None
 
@@ -70,6 +74,7 @@ class Fitted(_Part):
     id: str | None = None
     best: _Best
     inference: _Inference | None = None
+    diagnostics: list[_Diagnostic] = Field(default_factory=list)
     details: _Details = _Details()
     provenance: _Provenance = _Provenance()
 

@@ -11,6 +11,7 @@ from calibrant_core.arrays import Floats, Ints
 from calibrant_core.diagnostics import Code, Diagnostic
 from calibrant_core.errors import JobFailedError, counted, listing
 from calibrant_core.evaluation.budget import Stop
+from calibrant_core.evaluation.confirmation import if_many_fail
 from calibrant_core.evaluation.evaluate import Evaluate
 from calibrant_core.evaluation.outcome import Outcome
 from calibrant_core.evaluation.trial import nothing_works
@@ -28,7 +29,11 @@ from calibrant_core.methods.predict.variance_components import total_error
 from calibrant_core.parameters.space import Parameters
 from calibrant_core.problem import Problem
 from calibrant_core.result_types import Holdout, Number
-from calibrant_core.runs import TOLERABLE_FAILURES, Request, canonical_parameters, seeds
+from calibrant_core.runs import (
+    Request,
+    canonical_parameters,
+    seeds,
+)
 from calibrant_core.targets.reduction import REPLICATES
 
 
@@ -99,17 +104,18 @@ class _Prediction:
         self._errors = observation_errors(problem, options.fitted)
         self._diagnostics: list[Diagnostic] = []
 
-    def _request(self, point: Parameters, seed: int, reading: Reading | None = None) -> Request:
-        return Request(canonical_parameters(self._problem.space.arguments(point)), seed, reading)
+    def _request(
+        self, point: Parameters, scenario: str, seed: int, reading: Reading | None = None
+    ) -> Request:
+        arguments = self._problem.space.arguments(point | self._scenarios[scenario])
+        return Request(canonical_parameters(arguments), seed, reading, scenario=scenario)
 
     def _trial(self) -> dict[str, Outputs]:
         """Two runs of each scenario show what it returns, and whether the seed matters."""
         problem, estimates = self._problem, self._options.fitted.best.scalars
         point = {name: estimates[name] for name in problem.space.names}
         pair = seeds(problem.spec.seed, "trial", 2)
-        requests = [
-            self._request(point | s, seed) for s in self._scenarios.values() for seed in pair
-        ]
+        requests = [self._request(point, name, seed) for name in self._scenarios for seed in pair]
         runs = self._evaluate.runs(requests)
         trials, noisy = {}, False
         for at, name in enumerate(self._scenarios):
@@ -125,7 +131,9 @@ class _Prediction:
             noisy |= self._options.fitted.details.stochastic
             if not noisy:  # a rare event hides from two seeds
                 more = seeds(problem.spec.seed, "trial", TRIAL_SEEDS, first=2)
-                others = self._evaluate.runs([self._request(point, seed) for seed in more])
+                others = self._evaluate.runs(
+                    [self._request(point, BASELINE, seed) for seed in more]
+                )
                 noisy = not all(r.outputs and r.outputs.same_as(trials[BASELINE]) for r in others)
             self._problem = replace(problem, stochastic=noisy)
         self._options.check(self._problem)
@@ -142,11 +150,11 @@ class _Prediction:
         simulated, reasons = self._simulate(draws.points, readings)
         reasons = draws.reasons + reasons
         self._estimated = any(point != draws.points[0] for point in draws.points)
-        self._complete = draws.complete
         baseline = simulated[BASELINE]
+        self._complete = draws.complete and not any(reason.withholds for reason in reasons)
         rows = [row for name, own in simulated.items() for row in self._rows(name, own, baseline)]
         judged: list[dict[str, Any]] = []
-        if holdouts and draws.complete:
+        if holdouts and self._complete:
             values = baseline.plain(
                 len(baseline.reading.rows) + np.arange(baseline.reading.holdouts)
             )
@@ -178,7 +186,7 @@ class _Prediction:
         if options.resample:
             samples.append([{options.resample: at + 1} for at in range(len(points))])
         requests = [
-            self._request(point | self._scenarios[name] | sample, seed, reading)
+            self._request(point | sample, name, seed, reading)
             for name, reading in readings.items()
             for version in samples
             for point, sample, some in zip(points, version, own_seeds, strict=True)
@@ -203,15 +211,12 @@ class _Prediction:
             simulated[name] = _Simulated(
                 reading, values[0], values[1] if options.resample else None
             )
-        reasons = []
-        if (lost := len(points) - int(kept.sum())) > TOLERABLE_FAILURES * len(points):
-            reasons.append(
-                Code.FAILS_AT_ANSWER.says(
-                    f"{lost:,} of {len(points):,} draws were left out because a run failed, and "
-                    "the others may not be typical."
-                )
-            )
-        return simulated, reasons
+        lost = len(points) - int(kept.sum())
+        text = (
+            f"{lost:,} of {len(points):,} draws were left out because a run failed, and the others "
+            "may not be typical."
+        )
+        return simulated, if_many_fail(lost, len(points), text)
 
     def _rows(self, name: str, own: _Simulated, baseline: _Simulated) -> list[dict[str, Any]]:
         everything = np.arange(len(own.reading.rows))

@@ -3,7 +3,6 @@
 import json
 import math
 from collections import Counter
-from os.path import commonprefix
 
 import numpy as np
 
@@ -103,7 +102,8 @@ def doubt_categories(margin: Margin, keys: list[Key], whole: float, sample: Samp
     if len(categories) == 1 and whole > (1 + _ROUNDING) * margin.sum > 0:
         return
     spellings = sorted(map(str, stated[at]))
-    like = max(spellings, key=lambda s: len(commonprefix([s, str(categories[0])])), default="other")
+    alike = [each for each in spellings if folded(each)[:1] == folded(str(categories[0]))[:1]]
+    like = next(iter(alike or spellings), "other")
     problem = (
         f"the sample has {listing(map(margin.label, keys), 5)}, and no total is given for that. "
         f"Add it, or join it to another category, as with the sample's `recode: {{{name}: "

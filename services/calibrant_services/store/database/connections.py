@@ -15,7 +15,11 @@ from calibrant_core.errors import InputError, ServiceError
 from calibrant_core.redaction import without_password
 from calibrant_services.store.database.errors import SETTING, store_error
 from calibrant_services.store.database.postgres import postgres_engine
-from calibrant_services.store.database.sqlite import sqlite_engine
+from calibrant_services.store.database.sqlite import (
+    copy_before_migrating,
+    make_private,
+    sqlite_engine,
+)
 
 _MIGRATION_LOCK, _INTAKE_LOCK = 0x63616C69, 0x63616C6A
 _STALLED = "10s"
@@ -31,7 +35,8 @@ class Database:
         self.is_sqlite = parsed.get_backend_name() == "sqlite"
         self._one_writer: contextlib.AbstractContextManager[Any] = contextlib.nullcontext()
         if self.is_sqlite and parsed.database not in (None, "", ":memory:"):
-            self.engine = sqlite_engine(Path(url.partition(":///")[2]))
+            self._file = Path(url.partition(":///")[2])
+            self.engine = sqlite_engine(self._file)
             self._one_writer = threading.Lock()  # fairer than SQLite's sleep and retry
             self.now = sa.literal_column("((julianday('now') - 2440587.5) * 86400)", sa.Double)
         elif parsed.get_backend_name() in ("postgres", "postgresql"):
@@ -125,8 +130,18 @@ class Database:
         if revision != known[-1]:
             with self.writing() as connection:
                 self._lock(connection, _MIGRATION_LOCK)
+                if self.is_sqlite:
+                    self._protect_file(_revision(connection), known[-1])
                 calibrant_migrations.upgrade(connection)
         return revision
+
+    def _protect_file(self, revision: str | None, latest: str) -> None:
+        """While no other process can write. One may have migrated it a moment ago."""
+        make_private(self._file)
+        if revision and revision != latest:
+            with self.reading() as connection:
+                raw: Any = connection.connection.driver_connection
+                copy_before_migrating(raw, self._file, revision)
 
 
 def _revision(connection: sa.Connection) -> str | None:

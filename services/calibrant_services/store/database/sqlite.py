@@ -2,11 +2,14 @@
 
 import atexit
 import errno
+import glob
+import os
 import sqlite3
 import sys
+import tempfile
 import time
 from collections.abc import Iterable
-from contextlib import suppress
+from contextlib import closing, suppress
 from pathlib import Path
 from urllib.parse import quote, unquote
 
@@ -14,6 +17,7 @@ import psutil
 import sqlalchemy as sa
 
 from calibrant_core.errors import InputError, ServiceError
+from calibrant_services.settings import IN_THE_HOME
 from calibrant_workers.process_names import has_died, new_name
 
 _OLDEST = (3, 24)
@@ -31,7 +35,9 @@ def sqlite_engine(path: Path) -> sa.Engine:
             "Use a Python from uv or conda, which brings its own, or set CALIBRANT_DATABASE_URL."
         )
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
+        path.parent.mkdir(0o700, parents=True, exist_ok=True)
+        if not path.exists():  # its journals get the same mode
+            _create_privately(path)
         address = path.resolve().as_uri()
         if not _has_locks(path.parent):
             address += "?vfs=unix-dotfile"
@@ -47,7 +53,7 @@ def sqlite_engine(path: Path) -> sa.Engine:
     def connect() -> sqlite3.Connection:
         connection = sqlite3.connect(
             address if "?" in address else path,
-            60,
+            timeout=60,
             isolation_level=None,
             check_same_thread=False,
             uri="?" in address,
@@ -67,6 +73,43 @@ def sqlite_engine(path: Path) -> sa.Engine:
         return connection
 
     return sa.create_engine("sqlite://", creator=connect, poolclass=sa.QueuePool, max_overflow=-1)
+
+
+def _create_privately(path: Path) -> None:
+    """By a link, since closing a database's file would drop this process's locks on it."""
+    descriptor, draft = tempfile.mkstemp(prefix=path.name, dir=path.parent)
+    os.close(descriptor)
+    with suppress(OSError):  # another was quicker, or there are no links and `make_private` follows
+        os.link(draft, path)
+    os.unlink(draft)
+
+
+def make_private(path: Path) -> None:
+    """Its files, and its folder unless that holds anything else."""
+    with suppress(OSError):  # it is another user's, or the disk has no modes
+        for own in path.parent.glob(f"{glob.escape(path.name)}*"):
+            own.chmod(own.stat().st_mode & 0o700)
+        names = (each.name + "/" for each in path.parent.iterdir())
+        if all(name.startswith((path.name, *IN_THE_HOME)) for name in names):
+            path.parent.chmod(0o700)
+
+
+def copy_before_migrating(source: sqlite3.Connection, path: Path, revision: str) -> None:
+    """An earlier release cannot open the file afterwards, so it is kept as it was."""
+    copy = path.with_name(f"{path.name}.format-{revision}")
+    descriptor, draft = tempfile.mkstemp(prefix=copy.name, dir=path.parent)
+    os.close(descriptor)
+    try:
+        # No other process knows of it, so it needs no locks, which the disk may lack.
+        with closing(sqlite3.connect(f"{Path(draft).resolve().as_uri()}?nolock=1", uri=True)) as to:
+            source.backup(to)
+        os.replace(draft, copy)
+    except (OSError, sqlite3.Error) as error:
+        os.unlink(draft)
+        raise ServiceError(
+            f"The store needs a new format, and is first copied to {copy}. That failed ({error}), "
+            "so nothing was changed. Make room for the copy."
+        ) from None
 
 
 def on_local_disk(path: Path, mounts: Iterable[tuple[str, str]]) -> bool:

@@ -52,13 +52,13 @@ def descend_until_agreed(
     problem: Problem, evaluate: Evaluate, rng: Generator, batch: int
 ) -> Outcome:
     search = _Restarts(problem, evaluate, rng, batch)
-    ends, reason, diagnostics = search.minima.ends, "converged", []
+    ends, reason, doubts = search.minima.ends, "converged", []
     slopes_at = None
     try:
         if not search.run():
             reason = "budget_runs"
         elif not search.agreed:
-            diagnostics.append(
+            doubts.append(
                 Code.RIVAL_MINIMUM.says(
                     f"Only {search.agreeing} of {len(ends)} searches from different starts ended "
                     "at the best point, so a lower minimum may exist. Narrow the bounds, or try "
@@ -78,7 +78,7 @@ def descend_until_agreed(
         reason,
         settled,
         details={"minima": minima},
-        diagnostics=diagnostics,
+        doubts=doubts,
         slopes_at=slopes_at,
     )
 

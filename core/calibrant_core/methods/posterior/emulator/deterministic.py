@@ -177,7 +177,7 @@ def emulate_outputs(study: Study) -> Sampled:
         )
         if share < _GOOD_ENOUGH:
             sampled.reasons.append(
-                Code.EMULATOR_WRONG.says(
+                Code.EMULATOR_WRONG.withholds(
                     f"At {len(good)} draws of the posterior, real runs disagreed with the "
                     "emulator: by their importance weights they were worth only "
                     f"{share * len(good):.0f}. Resume the job with more runs, or use `engine: smc`."

@@ -173,7 +173,7 @@ def emulate_likelihood(study: Study) -> Sampled:
             round(worst * len(ranks)), len(ranks), _HELD
         ) < 0.002 / len(held):
             sampled.reasons.append(
-                Code.EMULATOR_WRONG.says(
+                Code.EMULATOR_WRONG.withholds(
                     f"On {len(ranks)} new runs, the emulator's 90% intervals held the true "
                     f"{study.unknowns.axes[int(held.argmin())].name} only {worst:.0%} of the time. "
                     "Resume the job with more runs, or fit fewer and smoother statistics."
