@@ -148,9 +148,10 @@ class Client:
     ) -> Document:
         """A page of jobs, the newest first, under `items`.
 
-        `filters` are `owner`, `method`, `pool`, and `search`: a part of the name, or the id.
+        `filters` are `owner`, `method`, `pool`, `verdict` and `search`. The last is a part of
+        the name, or the id.
         """
-        if unknown := sorted(filters.keys() - {"owner", "method", "pool", "search"}):
+        if unknown := sorted(filters.keys() - {"owner", "method", "pool", "search", "verdict"}):
             raise TypeError(f"jobs() has no filter {unknown[0]!r}")
         query = {"limit": limit, "offset": offset} | ({"status": status} if status else {})
         return self._call("GET", "/jobs", params=query | filters)

@@ -24,7 +24,13 @@ for name in [name for name in os.environ if name.startswith("CALIBRANT_")]:
 
 def pytest_collection_modifyitems(items):
     """The longest files go first, so that those which mostly wait do so beside the others."""
-    longest = ("tests/docs/", "tests/api/test_browser.py", "tests/cluster/", "tests/core/methods/")
+    longest = (
+        "tests/conformance/",
+        "tests/docs/",
+        "tests/api/test_browser.py",
+        "tests/cluster/",
+        "tests/core/methods/",
+    )
 
     def place(item):
         return next((at for at, path in enumerate(longest) if item.nodeid.startswith(path)), 99)

@@ -35,6 +35,7 @@ from calibrant_api.dependencies import (
 from calibrant_core.errors import ForbiddenError, InputError, NotFoundError, ServiceError, errors_at
 from calibrant_core.formats.bundles import File, digest_of, safe_name, unpack
 from calibrant_core.formats.documents import Document, plain_document
+from calibrant_core.result_types import VerdictCode
 from calibrant_services.operations.roles import Caller
 from calibrant_services.report.exports import FORMATS
 from calibrant_services.results import schemas
@@ -163,9 +164,12 @@ def list_jobs(
     method: Word = None,
     pool: Word = None,
     search: Word = None,
+    verdict: VerdictCode | None = None,
 ) -> Document:
     """Jobs, the newest first. `search` is a part of the name, or the id."""
-    return service.jobs(limit, offset, status, owner=owner, method=method, pool=pool, search=search)
+    return service.jobs(
+        limit, offset, status, owner=owner, method=method, pool=pool, search=search, verdict=verdict
+    )
 
 
 @router.get("/jobs/{id}", responses=answers(schemas.Status))

@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, get_args
 
 import click
 
@@ -10,6 +10,7 @@ from calibrant.cli import options
 from calibrant.cli.connection import connect
 from calibrant.cli.folder_commands import run_in_foreground
 from calibrant_core.errors import InputError, ServiceError, listing
+from calibrant_core.result_types import VerdictCode
 
 if TYPE_CHECKING:
     from calibrant.client import Client
@@ -97,14 +98,20 @@ def submit(job: Path, wait: bool, as_json: bool, out: Path | None, **replaced: A
     type=click.Choice(["queued", "running", "succeeded", "failed", "cancelled"]),
     help="List only the jobs in this state.",
 )
+@click.option(
+    "--verdict",
+    type=click.Choice(get_args(VerdictCode)),
+    help="List only the jobs with this verdict.",
+)
 @options.as_json
-def jobs(limit: int, status: str | None, as_json: bool) -> None:
+def jobs(limit: int, status: str | None, verdict: str | None, as_json: bool) -> None:
     """List jobs, the newest first."""
     from calibrant.cli.output import show
     from calibrant.display import jobs_display
 
     with connect() as connection:
-        show(connection.jobs(limit, status=status), as_json, jobs_display)
+        filters = {"verdict": verdict} if verdict else {}
+        show(connection.jobs(limit, 0, status, **filters), as_json, jobs_display)
 
 
 @click.command()

@@ -26,7 +26,7 @@ from calibrant_services.views.methods.searches.sample import analysis_blocks
 from calibrant_services.views.parameters import parameter_sections
 from calibrant_services.views.registry import view_sections, views_of
 from calibrant_services.views.result_data import Paging, ResultData
-from calibrant_services.views.verdict import verdict_section
+from calibrant_services.views.verdict import BADGES, verdict_section
 
 _PAGING = Paging(linked=False, charts=False)
 _STYLES = {"succeeded": "green", "failed": "red", "cancelled": "yellow", "running": "cyan"}
@@ -90,9 +90,15 @@ def jobs_display(page: Document) -> RenderableType:
     usual = {"owner": None, "pool": "default", "priority": 0}
     keys = ["id", "name", "status", "method"]
     keys += [k for k, same in usual.items() if any(j.get(k, same) != same for j in page["items"])]
+
+    def state(job: Document) -> str:
+        if job["status"] == "succeeded":
+            return BADGES[job["verdict"]["code"]].text
+        return "waiting" if job["note"] else str(job["status"])
+
     rows = [
         [
-            *("waiting" if key == "status" and job["note"] else number(job[key]) for key in keys),
+            *(state(job) if key == "status" else number(job[key]) for key in keys),
             job["created"][5:16].replace("T", " "),
             f"{job['runs']['requested']:,}",
             number(job["best"] and job["best"]["loss"]),

@@ -11,6 +11,7 @@ from calibrant_core.evaluation.evaluate import Evaluate
 from calibrant_core.evaluation.outcome import Outcome, with_reasons
 from calibrant_core.evaluation.scores import History, Leaderboard, Score
 from calibrant_core.evaluation.trial import describe_request
+from calibrant_core.evaluation.witness import witness_of
 from calibrant_core.formats.csv_text import csv_lines
 from calibrant_core.formats.documents import Document, strict
 from calibrant_core.inference.fit_by_output import efficiencies
@@ -48,7 +49,7 @@ def calibrate(problem: Problem, backend: Backend, restart: Restart | None = None
     if Need.TRIAL in method.needs:
         problem = options.tried(problem, meter, rngs.trial)
 
-    meter.keep_for_runs_ahead(options.runs_ahead(problem))
+    meter.keep_for_runs_ahead(options.runs_ahead(problem) if spec.run_ahead else 0)
     meter.planned(options.width(problem))
 
     def announce(best: Score, history: History) -> None:
@@ -75,6 +76,7 @@ def calibrate(problem: Problem, backend: Backend, restart: Restart | None = None
                 outcome.inference, [d for d in outcome.diagnostics if d.withholds]
             ),
             "details": settings | outcome.details,
+            "provenance": {"witness": witness_of(evaluate) if outcome.best else None},
         }
     )
     document["artifacts"] = {name: csv_lines(rows) for name, rows in outcome.artifacts.items()}

@@ -13,6 +13,18 @@ Number = float | None
 """Null stands for what is not finite."""
 
 
+VerdictCode = Literal[
+    "passed", "no_fault", "judge_by_eye", "warnings", "failed_test", "not_done", "failed"
+]
+
+
+class Verdict(TypedDict):
+    code: VerdictCode
+    """Which of the verdicts it is. A code keeps its name in later releases."""
+    text: str
+    """The same in a sentence. The wording may change."""
+
+
 class Point(TypedDict):
     parameters: dict[str, Any]
     """The free parameters, as the model gets them."""

@@ -19,6 +19,7 @@ from calibrant_services.operations.prune import Prune, prune, space_used
 from calibrant_services.results import documents
 from calibrant_services.results.weight_files import WeightsFormat, weights_file
 from calibrant_services.store import Store
+from calibrant_services.store.database import StoreError
 from calibrant_services.store.jobs import ACTIVE, Job, channel_name, finished
 from calibrant_services.submission.job_names import job_called
 from calibrant_services.submission.validation import Checked
@@ -89,8 +90,25 @@ class JobService:
                     status["note"] = _NO_COORDINATOR
                 elif job["status"] == "queued" and waited > _PROMPT_SECONDS:
                     status["note"] = _NO_ROOM
-            statuses.append(status)
+            statuses.append(status | {"verdict": self._verdict(job, status)})
         return statuses
+
+    def _verdict(self, job: Job, status: Document) -> Document:
+        """That of a job which has ended is worked out once, since its result may be huge."""
+        if job["verdict"]:
+            return {"code": job["verdict"], "text": job["verdict_text"]}
+        from calibrant_services.views.result_data import ResultData
+        from calibrant_services.views.verdict import verdict_of
+
+        if job["status"] not in ACTIVE:
+            with suppress(NotFoundError):  # it has just been deleted
+                whole = self.store.jobs.get(job["id"], whole=True)
+                if whole["lease_epoch"] == job["lease_epoch"]:  # or else it has just been resumed
+                    verdict = verdict_of(ResultData(documents.result_view(whole))).document()
+                    with suppress(StoreError):  # a full disk must not hide a result
+                        self.store.jobs.keep_verdict(job, verdict["code"], verdict["text"])
+                    return verdict
+        return verdict_of(ResultData(status)).document()
 
     def events(self, job_id: str) -> Iterator[Document]:
         """The job's status, a few times a second, until it ends."""
@@ -102,8 +120,10 @@ class JobService:
     def jobs(
         self, limit: int = 50, offset: int = 0, status: str | None = None, **filters: str | None
     ) -> Document:
-        """`filters` are `owner`, `method`, `pool` and `search`."""
+        """`filters` are `owner`, `method`, `pool`, `verdict` and `search`."""
         self.store.leases.mark_interrupted()
+        if filters.get("verdict"):
+            self._statuses(self.store.jobs.without_a_verdict())
         jobs, total = self.store.jobs.page(limit, offset, status=status, **filters)
         return {"items": self._statuses(jobs), "total": total, "limit": limit, "offset": offset}
 
@@ -115,7 +135,9 @@ class JobService:
                 f"Job {job_id} is still {job['status']}, so it has no result yet. "
                 f"`calibrant watch {job_id}` waits for it."
             )
-        return documents.result_view(job)
+        return documents.result_view(job) | {
+            "verdict": self._verdict(job, documents.status_view(job))
+        }
 
     def job_data(self, job_id: str) -> "JobData":
         from calibrant_services.report.job_data import JobData

@@ -11,6 +11,8 @@ import httpx
 import jsonschema
 import pytest
 
+from calibrant import InputError
+from tests.support.folders import LINE, JobFolder
 from tests.support.processes import TOKEN
 from tests.support.rest import JOB, MODEL, SPEC, api_at, finished
 from tests.support.waiting import is_gone, wait_until
@@ -227,3 +229,26 @@ def test_a_results_tables_come_as_csv(api):
     assert float(row.split(",")[1]) == pytest.approx(2**0.5)
     missing = api.get(f"/jobs/{job}/tables/weights")
     assert (missing.status_code, "no table `weights`" in missing.json()["detail"]) == (404, True)
+
+
+def test_a_verdict_is_in_the_status_and_the_result_and_filters_the_list(client, tmp_path):
+    def job(name, sd, body=LINE, **keys):
+        targets = [{"file": "observed.csv", "index": ["t"]} | ({"sd": sd} if sd else {})]
+        folder = JobFolder(tmp_path / name, body, name=f"verdict {name}", targets=targets, **keys)
+        return client.submit(folder.path)
+
+    jobs = {
+        "passed": job("passed", 0.5),
+        "failed_test": job("failed_test", 0.01),
+        "not_done": job("not_done", 0.5, budget={"runs": 5}),
+        "failed": job("failed", 0.5, "1 / 0"),
+    }
+    for code, each in jobs.items():
+        verdict = client.wait(each).verdict
+        assert (verdict["code"], client.status(each)["verdict"]) == (code, verdict)
+        listed = client.jobs(verdict=code, search="verdict")["items"]
+        assert [found["id"] for found in listed] == [each["id"]]
+    assert client.wait(client.resume(jobs["not_done"], runs=300)).verdict["code"] == "passed"
+    assert client.jobs(verdict="passed", search="verdict")["total"] == 2
+    with pytest.raises(InputError, match="verdict"):
+        client.jobs(verdict="splendid")

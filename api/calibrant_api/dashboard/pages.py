@@ -7,7 +7,6 @@ from fastapi import APIRouter, Query, Request, Response
 
 from calibrant_api.dashboard.frame import page
 from calibrant_api.dashboard.next_steps import next_steps
-from calibrant_api.dashboard.verdicts import verdict_badge
 from calibrant_api.dependencies import Service, TheServer, Viewer
 from calibrant_api.routes import Position, Word
 from calibrant_core.errors import ServiceError
@@ -17,6 +16,7 @@ from calibrant_services.report.sections import sections_of
 from calibrant_services.results.schemas import State
 from calibrant_services.store.jobs import ACTIVE
 from calibrant_services.views.result_data import Paging
+from calibrant_services.views.verdict import BADGES
 
 router = APIRouter()
 _JOBS_A_PAGE, _RUNS_A_PAGE, _PARAMETERS_SHOWN = 25, 100, 40
@@ -32,19 +32,30 @@ def jobs_page(
     owner: Word = None,
     method: Word = None,
     search: Word = None,
+    verdict: Word = None,
 ) -> Response:
-    filters = {"status": status, "owner": owner, "method": method, "search": search}
+    filters = {
+        "status": status,
+        "verdict": verdict,
+        "owner": owner,
+        "method": method,
+        "search": search,
+    }
     found = service.jobs(_JOBS_A_PAGE, offset, **filters)
-    choices = {"status": get_args(State)} | {
+    choices = {"status": get_args(State), "verdict": list(BADGES)} | {
         key: service.store.jobs.distinct(key) for key in ("owner", "method")
     }
-    verdicts = {job["id"]: verdict_badge(service.store, job) for job in found["items"]}
+    verdicts = {
+        job["id"]: BADGES[job["verdict"]["code"]] if job["status"] == "succeeded" else None
+        for job in found["items"]
+    }
     return page(
         request,
         caller,
         "jobs.html",
         found=found,
         verdicts=verdicts,
+        badges=BADGES,
         filters=filters,
         choices=choices,
     )
@@ -92,6 +103,7 @@ def runs_page(
         job=data.status,
         found=found,
         names=names,
+        scattered=data.space.scattered if data.has_model else dict,
         several=several,
         failed=failed,
         after=after,

@@ -4,6 +4,7 @@ import hashlib
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
+from functools import partial
 from itertools import accumulate, chain
 
 from calibrant_core.runs import (
@@ -35,7 +36,9 @@ class BudgetMeter:
         self._backend = backend
         self._spent_before = spent
         self._numbers: dict[bytes, int] = {}
-        self._most = budget.runs or math.inf
+        self._whole = budget.runs or math.inf
+        self._limits: dict[object, Callable[[float], float]] = {}
+        """Each lowers what those before it leave. Tasks in lockstep end theirs in any order."""
         self._ahead = 0 if budget.runs else math.inf
         self._expected: set[bytes] = set()
         self._time = budget.time
@@ -44,6 +47,7 @@ class BudgetMeter:
         self.first_failure: tuple[Request, Failure] | None = None
         self.failed: set[int] = set()
         self.latest_success: Request | None = None
+        self.latest_verified: tuple[Request, Run] | None = None
 
     def has_served(self, request: Request) -> bool:
         return request.identity in self._numbers
@@ -54,34 +58,37 @@ class BudgetMeter:
 
     @property
     def left(self) -> float:
-        return max(self._most - self.used, 0)
+        most = self._whole
+        for limit in self._limits.values():
+            most = limit(most)
+        return max(most - self.used, 0)
 
     @contextmanager
-    def _limited(self, most: float) -> Iterator[None]:
-        before, self._most = self._most, most
+    def _limited(self, limit: Callable[[float], float]) -> Iterator[None]:
+        self._limits[key := object()] = limit
         try:
             yield
         finally:
-            self._most = before
+            del self._limits[key]
 
     def keeping(self, runs: int) -> AbstractContextManager[None]:
         """Keep runs for what follows the block."""
-        return self._limited(self._most - runs)
+        return self._limited(lambda most: most - runs)
 
     def at_most(self, runs: float) -> AbstractContextManager[None]:
         """Allow the block no more new runs than these."""
-        return self._limited(min(self._most, self.used + runs))
+        return self._limited(partial(min, self.used + runs))
 
     @contextmanager
     def holding_back(self, runs: int, time_share: float = 0) -> Iterator[None]:
         """Keep part of the budget for what follows the block. Time runs out only within one."""
-        before = self._most, self._deadline
-        self._most -= runs
+        before = self._deadline
         self._deadline = None if self._time is None else self._time * (1 - time_share)
         try:
-            yield
+            with self.keeping(runs):
+                yield
         finally:
-            self._most, self._deadline = before
+            self._deadline = before
             # What is asked from here on depends on the budget, which a resume may raise.
             self._repeatable = False
 
@@ -107,6 +114,7 @@ class BudgetMeter:
                 self.first_failure = self.first_failure or (request, run.failure)
             else:
                 self.latest_success = request
+                self.latest_verified = (request, run) if request.verify else self.latest_verified
         ends = zip(afforded, accumulate(map(len, afforded)), strict=True)
         return Served([runs[end - len(g) : end] for g, end in ends if end <= len(runs)], stop)
 
@@ -121,7 +129,7 @@ class BudgetMeter:
 
     def keep_for_runs_ahead(self, runs: int) -> None:
         """On any number of slots, since the answer must not depend on whether they are made."""
-        self._most, self._ahead = self._most - runs, self._ahead + runs
+        self._whole, self._ahead = self._whole - runs, self._ahead + runs
 
     def run_ahead(self, task: Callable[[Simulate], object]) -> Callable[[], None]:
         """As the backend's. The task's runs are charged only if the job asks for them itself."""

@@ -14,6 +14,7 @@ from calibrant_core.arrays import Floats
 from calibrant_core.evaluation.ahead import Ahead
 from calibrant_core.evaluation.budget import BudgetMeter, Stop
 from calibrant_core.evaluation.lockstep import lockstep
+from calibrant_core.evaluation.run_table import RunTable
 from calibrant_core.evaluation.scores import Leaderboard, Score
 from calibrant_core.parameters.space import Parameters
 from calibrant_core.problem import Problem
@@ -160,6 +161,23 @@ class Evaluate:
         if stop:
             raise Stop(stop)
         return served[0]
+
+    def replicates(self, xs: Floats, run_seeds: Sequence[int]) -> Floats:
+        """Simulated values by point, seed and target, with NaN for a run that failed.
+
+        Every point has the same seeds. All of them, or `Stop`.
+        """
+        points = self.problem.space.decode(xs)
+        requests = [request for point in points for request in self.requests(point, run_seeds)]
+        values = np.full((len(requests), len(self.problem.objective.observed)), np.nan)
+        for at, run in enumerate(self.runs(requests) if requests else []):
+            if run.values is not None:
+                values[at] = run.values
+        return values.reshape(len(xs), len(run_seeds), values.shape[1])
+
+    def table(self, xs: Floats) -> RunTable:
+        """One run at each point, on the first seed."""
+        return RunTable.of(self.problem.objective, xs, self.replicates(xs, self.seeds[:1]))
 
     def draw(
         self, xs: Floats, stream: str, replications: int = 1, pairs_from: int | None = None

@@ -68,6 +68,6 @@ def _moved(evaluate: Evaluate, base: Floats, at: int) -> Floats:
 
 def _targets_differ(evaluate: Evaluate, one: Outputs, other: Outputs) -> bool:
     try:
-        return differ(*(Run(evaluate.problem.objective.read(each)) for each in (one, other)))
+        return differ(*(Run(evaluate.problem.objective.targets_of(each)) for each in (one, other)))
     except UnusableOutputError:
         return True

@@ -1,6 +1,7 @@
 """What a method returns."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,7 +11,7 @@ from calibrant_core.evaluation.evaluate import Evaluate
 from calibrant_core.evaluation.scores import Score
 from calibrant_core.formats.csv_text import Rows
 
-_OF_THE_INTERVALS = ("bands", "bootstrap", "sample", "error_structure")
+_OF_THE_INTERVALS = ("bands", "bootstrap", "sample", "error_structure", "curved_ridge")
 TIME_AFTERWARDS = 0.15
 """The share of a budget of time that is kept for a method's `afterwards`."""
 
@@ -62,6 +63,8 @@ class Outcome:
     linearisation: Linearisation | None = None
     rivals: list[Score] | None = None
     """The points that fresh seeds may prefer to `best`. Left out, they are the leaders."""
+    minima: list[Score] = field(default_factory=list)
+    """Where its searches from different starts ended."""
     repetitions: Floats | None = None
     """A row for each run that confirmed `best`."""
     inference: dict[str, Any] | None = None
@@ -74,6 +77,12 @@ class Outcome:
     """Tables that are too large for the result. They are stored beside it."""
     slopes_at: Floats | None = None
     """Where a deterministic search last took fine differences."""
+
+    def with_minima(self, ends: Iterable[Score]) -> "Outcome":
+        """For a method whose details list them, the lowest first."""
+        minima = sorted(end for end in ends if end.ok)
+        rows = [{"parameters": end.parameters, "loss": end.loss} for end in minima]
+        return replace(self, minima=minima, details=self.details | {"minima": rows})
 
     def noting(self, diagnostics: list[Diagnostic]) -> "Outcome":
         return replace(self, diagnostics=self.diagnostics + diagnostics)

@@ -41,6 +41,13 @@ class Score:
         return point | {"loss": self.loss, "loss_se": self.loss_se}
 
 
+def beats(challenger: Score, holder: Score, min_gain: float) -> bool:
+    """Whether it gains at least this share of the loss, which may be negative."""
+    if not (challenger.ok and holder.ok):
+        return challenger.ok
+    return challenger.loss + min_gain * abs(challenger.loss) < holder.loss
+
+
 History = list[dict[str, Any]]
 
 

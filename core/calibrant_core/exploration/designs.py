@@ -61,8 +61,7 @@ class Design:
                 self.name = "uniform"  # the constraints leave too little of the box
                 break
             self._drawn += len(block := next(self._blocks))
-            block = self._space.snap(self._space.drawn(block))
-            self._ready = np.vstack([self._ready, block[self._space.feasible(block)]])
+            self._ready = np.vstack([self._ready, self._space.prior.allowed_at_quantiles(block)])
         xs, self._ready = self._ready[:count], self._ready[count:]
         lacking = count - len(xs)
         return np.vstack([xs, self._space.sample(lacking, self._rng)]) if lacking else xs

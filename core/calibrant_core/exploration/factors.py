@@ -41,6 +41,8 @@ class Factors:
             whole = set().union(*(each for each in sets if each & joined))
             first = next(each for each in sets if each & joined)
             sets = [whole if e is first else e for e in sets if e is first or not e & joined]
+        self.quantile_range = np.outer([0, 1], np.ones(space.size))
+        """For each dimension, the part of its prior that designs cover."""
         self.each: list[Factor] = []
         self.linked: list[Factor] = []
         """Those that constraints made of several parameters."""
@@ -61,8 +63,8 @@ class Factors:
 
     def at_quantiles(self, quantiles: Floats, rng: Generator) -> Floats:
         """Where a row breaks a constraint, the parameters that have any are drawn afresh."""
-        space = self.space
-        xs = space.at_quantiles(quantiles)
+        space, (low, high) = self.space, self.quantile_range
+        xs = space.prior.box_at_quantiles(low + (high - low) * quantiles)
         outside = ((xs < -1e-9) | (xs > 1 + 1e-9)).any(axis=1)
         xs = space.snap(xs)
         if (broken := outside | ~space.feasible(xs)).any():

@@ -10,6 +10,9 @@ from calibrant_core.exploration.factors import Factors
 from calibrant_core.exploration.sobol import across_seeds, weighted_means
 from calibrant_core.parameters.dimensions import Category
 
+_NODES = 1000
+"""The quantiles from which a prior's variance is taken."""
+
 
 @dataclass(frozen=True)
 class Trajectories:
@@ -18,7 +21,8 @@ class Trajectories:
     steps: Ints
     """By trajectory and factor: the step that changes it."""
     jumps: Floats
-    """Likewise: its change, as a signed share of its range."""
+    """Likewise: its change, as a signed share of its range. The range of a prior is that of a
+    uniform distribution with its variance, so that μ* ranks linear effects as variances do."""
     directed: Mask
     """The factors that have an up and a down: one number, with no constraint."""
 
@@ -40,6 +44,8 @@ def morris_design(factors: Factors, count: int, levels: int, rng: Generator) -> 
     by_prior = np.isin(space.names, list(space.priors))
     points, steps = np.empty((count, size + 1, space.size)), np.empty((count, size), np.intp)
     jumps = np.empty((count, size))
+    quantiles = (np.arange(_NODES) + 0.5) / _NODES
+    ranges = np.array([12**0.5 * m.ppf(quantiles).std() or 1 for m in space.prior.margins])
     leaders = [factor.columns[0] for factor in factors]
     for at in range(count):
         start = rng.integers(levels, size=space.size)
@@ -52,7 +58,13 @@ def morris_design(factors: Factors, count: int, levels: int, rng: Generator) -> 
                 ends[:, column] = choices
         if factors.constrained.any():
             ends[:, factors.constrained] = space.sample(2, rng)[:, factors.constrained]
-        steps[at], jumps[at] = rng.permutation(size), (both[1] - both[0])[leaders] / (levels - 1)
+        moves = np.diff(space.prior.from_box(ends), axis=0)[0] / ranges
+        moves = np.where(
+            by_prior & ~factors.constrained & (moves != 0),
+            moves,
+            (both[1] - both[0]) / (levels - 1),
+        )
+        steps[at], jumps[at] = rng.permutation(size), moves[leaders]
         points[at] = before
         for factor, step in zip(factors, steps[at], strict=True):
             points[at, step + 1 :, factor.columns] = after[factor.columns, None]

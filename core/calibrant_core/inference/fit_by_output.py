@@ -1,9 +1,13 @@
 """How well each indicator, one observed column, is met (Baqueiro's last step)."""
 
+from dataclasses import replace
+
 import numpy as np
 from typing_extensions import TypedDict
 
 from calibrant_core.arrays import Floats
+from calibrant_core.evaluation.evaluate import Evaluate
+from calibrant_core.evaluation.outcome import Outcome
 from calibrant_core.formats.documents import Document
 from calibrant_core.inference.sandwich import t_quantile
 from calibrant_core.result_types import Number
@@ -84,3 +88,10 @@ def _within_noise(objective: Objective, simulated: Floats, runs: Floats) -> Floa
         sd = np.hypot(np.fmax(spread, objective.sd), spread / np.sqrt(len(runs)))
         half_width = t_quantile(len(runs) - 1) * sd + 1e-12 * np.abs(objective.observed)
         return np.asarray(np.abs(objective.raw_residuals(simulated)) <= half_width, float)
+
+
+def with_indicators(outcome: Outcome, evaluate: Evaluate, *_: object) -> Outcome:
+    assert outcome.best is not None
+    assert outcome.best.simulated is not None
+    rows = indicators(evaluate.problem.objective, outcome.best.simulated, outcome.repetitions)
+    return replace(outcome, details=outcome.details | {"indicators": rows})

@@ -10,8 +10,8 @@ from calibrant_core.arrays import Floats, Mask
 from calibrant_core.diagnostics import Code
 from calibrant_core.errors import listing
 from calibrant_core.evaluation.evaluate import Evaluate
+from calibrant_core.evaluation.run_table import RunTable
 from calibrant_core.evaluation.scores import Score
-from calibrant_core.formats.documents import Document
 from calibrant_core.inference.profile import Profile
 from calibrant_core.inference.sandwich import LinearFit, holding
 from calibrant_core.inference.summary import InferenceSummary, unit_sizes
@@ -33,9 +33,11 @@ def follow_profiles(
     raw_jacobian_t: Floats,
     unit: float,
     on_bound: Mask,
-) -> None:
-    """`unit` is the sum of squares that counts as 1. Those `on_bound` get an interval, but no
-    se."""
+) -> list[RunTable]:
+    """Gives the runs on the way to each end.
+
+    `unit` is the sum of squares that counts as 1. Those `on_bound` get an interval, but no se.
+    """
     space, objective, meter = evaluate.problem.space, evaluate.problem.objective, evaluate.meter
     assert findings.shown is not None
     assert findings.covariance is not None
@@ -51,10 +53,10 @@ def follow_profiles(
         & (se * scales > 1e-7 * np.abs(values) + 1e-13 * scales)
     )
     if not len(chosen):
-        return
+        return []
     if meter.left < 2 * len(chosen):
         findings.assumptions.append("The budget left no runs to check that linearity.")
-        return
+        return []
     moves = (
         1e-3
         * raw_jacobian_t
@@ -69,7 +71,7 @@ def follow_profiles(
     jacobian *= np.linalg.norm(fit.whitening(fit.jacobian_t), axis=1) / 2e-3
     damping = holding(fit.unidentified) * math.sqrt(unit)
     profile = Profile(
-        best.x, objective.residuals(best.simulated), jacobian, unit, se, space.real, damping
+        best.x, objective.residuals(best.simulated), jacobian, unit, se, ~space.categorical, damping
     )
     widths = findings.quantile * np.sqrt(np.diag(findings.covariance))
     ordinary = {
@@ -111,10 +113,11 @@ def follow_profiles(
                 "search more runs, or other starts."
             )
         )
+    return [end.runs for end in ends]
 
 
 def check_rivals(
-    findings: InferenceSummary, best: Score, minima: list[Document], unit: float, fit: LinearFit
+    findings: InferenceSummary, best: Score, minima: list[Score], unit: float, fit: LinearFit
 ) -> None:
     """Among the `minima` where a search's descents ended, one that chance cannot tell from the
     best."""
@@ -122,7 +125,7 @@ def check_rivals(
     if findings.shown is None or findings.covariance is None or not minima:
         return
     widths = findings.quantile * np.sqrt(np.diag(findings.covariance))
-    least = min(problem.objective.squares(each["loss"]) for each in minima)
+    least = min(problem.objective.squares(each.loss) for each in minima)
     # Correlated errors make a loss as much less telling as they make the intervals wider.
     inflation = (
         np.median((widths / findings.quantile / fit.curvature_se)[findings.shown] ** 2)
@@ -130,21 +133,21 @@ def check_rivals(
         else 1
     )
     as_good = least * 1.005 + special.chdtri(1, 0.05) * unit * max(inflation, 1)
-    for rival in sorted(minima, key=lambda each: each["loss"]):
-        distances = np.abs(space.encode(rival["parameters"]) - best.x)
+    for rival in sorted(minima):
+        distances = np.abs(rival.x - best.x)
         differs = findings.shown & (
             distances > np.maximum(_APART * widths, _APART_IF_NOISY if problem.stochastic else 1e-3)
         )
         for name, (low, high) in findings.profiles.items():
-            differs[space.names.index(name)] &= not low <= rival["parameters"][name] <= high
-        if differs.any() and problem.objective.squares(rival["loss"]) <= as_good:
-            findings.parts["rival"] = {key: rival[key] for key in ("parameters", "loss")}
+            differs[space.names.index(name)] &= not low <= rival.parameters[name] <= high
+        if differs.any() and problem.objective.squares(rival.loss) <= as_good:
+            findings.parts["rival"] = {"parameters": rival.parameters, "loss": rival.loss}
             where = listing(
-                f"{name} = {rival['parameters'][name]:.5g}" for name in findings.names(differs)
+                f"{name} = {rival.parameters[name]:.5g}" for name in findings.names(differs)
             )
             findings.doubt(
                 Code.RIVAL_MINIMUM,
-                f"A second solution fits about as well, with a loss of {rival['loss']:.5g}: "
+                f"A second solution fits about as well, with a loss of {rival.loss:.5g}: "
                 f"{where}. The targets do not say which is right, and the intervals are only of "
                 "this one. Add a target that does, or narrow the bounds.",
             )

@@ -6,7 +6,7 @@ and the assumptions are checked against the residuals.
 """
 
 import math
-from dataclasses import asdict, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,21 +17,17 @@ from calibrant_core.evaluation.budget import BUDGET_STOPS, Stop
 from calibrant_core.evaluation.confirmation import FINAL_STREAM
 from calibrant_core.evaluation.evaluate import Evaluate
 from calibrant_core.evaluation.outcome import Outcome
+from calibrant_core.evaluation.run_table import RunTable
 from calibrant_core.evaluation.scores import Score
-from calibrant_core.inference.bands import (
-    ObservationError,
-    error_of,
-    kept_positive,
-    observation_bands,
-)
+from calibrant_core.inference.bands.of_a_fit import emulated, is_curved, linearised
+from calibrant_core.inference.bands.of_the_targets import bands_of
 from calibrant_core.inference.errors.error_model import ErrorModel
 from calibrant_core.inference.errors.residual_checks import are_counts
 from calibrant_core.inference.errors.stated_noise import StatedNoise
-from calibrant_core.inference.holdouts import judged, not_judged
 from calibrant_core.inference.intervals import check_rivals, follow_profiles
 from calibrant_core.inference.restrictions import constrained_descent
 from calibrant_core.inference.sample_sizes import measure_sizes
-from calibrant_core.inference.sandwich import LinearFit, holding, t_quantile
+from calibrant_core.inference.sandwich import LinearFit, holding
 from calibrant_core.inference.summary import RIGHT_AND_LINEAR, InferenceSummary, blocked, unit_sizes
 from calibrant_core.numerics.damped_step import damped_step
 from calibrant_core.numerics.gauss_newton import PENALTY, Criterion, Position, project
@@ -231,8 +227,7 @@ class _Regression:
         on_edge = blocked(estimator.space, minimum) & free
         findings.take_covariance(fit, on_edge, self._if_noisy())
         self._errors.describe(findings, self.best.loss, estimator.space.size)
-        findings.quantile = t_quantile(fit.noise.dof)
-        findings.parts["dof"] = fit.noise.dof
+        findings.dof = findings.parts["dof"] = fit.noise.dof
         findings.assumptions[:0] = [RIGHT_AND_LINEAR, self._errors.assumption]
         findings.check_restrictions_met(fit, raw_residuals)
         if self.why_not:
@@ -245,17 +240,18 @@ class _Regression:
         if on_edge.any() and self._is_held_by_a_bound(fit, raw_residuals, on_edge):
             return
         unit = self._errors.squares_a_unit(self.best.loss, fit)
+        profiled: list[RunTable] = []
         if fit.fine and not objective.restrictions.any():
             on_bound = (
                 np.isin(estimator.space.names, estimator.space.on_bounds(self.best.x))
                 & ~fit.unidentified
             )
-            follow_profiles(
+            profiled = follow_profiles(
                 findings, estimator.evaluate, self.best, fit, self._jacobian_t, unit, on_bound
             )
         if not objective.restrictions.any():
-            check_rivals(findings, self.best, self._outcome.details.get("minima", []), unit, fit)
-        self._add_bands(fit)
+            check_rivals(findings, self.best, self._outcome.minima, unit, fit)
+        self._add_bands(fit, profiled)
 
     def _if_noisy(self) -> str | None:
         if self._linearisation and self._outcome.stop_reason in BUDGET_STOPS:
@@ -308,47 +304,21 @@ class _Regression:
             )
         return bool(held.any())
 
-    def _add_bands(self, fit: LinearFit) -> None:
+    def _add_bands(self, fit: LinearFit, profiled: list[RunTable]) -> None:
         """For the model's mean and for a new observation, at every target value."""
-        findings, objective, errors = self.findings, self._objective, self._errors
-        assert findings.covariance is not None
-        learnt = errors.observation_errors
-        findings.parts["observation_errors"] = [
-            asdict(each) for at, each in learnt.items() if at < len(objective.observed_parts)
-        ]
-        own = [
-            learnt.get(at) or error_of(s, list(learnt.values()))
-            for at, s in enumerate(objective.series)
-        ]
-        means, centres = objective.as_shares(self._simulated), objective.compared(self._simulated)
-        estimation = (fit.jacobian_t * (findings.covariance @ fit.jacobian_t)).sum(axis=0).clip(0)
-        runs = (fit.noise.shared**2).sum(axis=0) * self._problem.stochastic
-
-        def ends(variance: Floats) -> Floats:
-            return objective.untransformed(
-                centres + np.outer([-1, 1], findings.quantile * np.sqrt(variance))
+        findings, problem, covariance = self.findings, self._problem, self.findings.covariance
+        assert covariance is not None
+        spreads = linearised(problem, self._simulated, fit, covariance, findings.dof)
+        best = RunTable.of(self._objective, self.best.x[None], self._simulated)
+        runs, uncertainty = sum(profiled, best), findings.asymptotic()
+        # The Jacobian alone allows for a parameter that has no standard error, and so no draws.
+        if len(uncertainty.names) == self._estimator.free.sum() and is_curved(fit, best, runs):
+            spreads = emulated(
+                self._estimator.evaluate, fit, covariance, uncertainty, runs, spreads
             )
-
-        with np.errstate(all="ignore"):
-            ci95, run_sd = ends(estimation), np.ptp(ends(runs), axis=0) / (2 * findings.quantile)
-        pi95, known = observation_bands(
-            objective,
-            own,
-            self._simulated,
-            ends(estimation + runs),
-            run_sd,
-            ~objective.restrictions,
+        errors = self._errors.observation_errors
+        bands = bands_of(problem, errors, self._simulated, spreads.by_series, sd_includes_runs=True)
+        findings.parts |= bands.document() | (
+            {"curved_ridge": True} if spreads.curved_ridge else {}
         )
-        for series, part in objective.parts:
-            least = ObservationError.of(series).least
-            ci95[:, part] = kept_positive(ci95[:, part], means[part], least)
-            pi95[:, part] = kept_positive(pi95[:, part], means[part], least)
-        known |= self._problem.stochastic
-        bands = {"ci95": ci95, "pi95": np.where(known, pi95, np.nan)}
-        findings.parts["bands"] = {
-            k: band[:, objective.observed_cells] for k, band in bands.items()
-        }
-        if (cells := objective.holdouts & known & np.isfinite(pi95).all(axis=0)).any():
-            findings.parts["holdouts"], doubts = judged(objective, self._simulated, pi95, cells)
-            findings.notes += doubts
-        findings.notes += not_judged(objective, known)
+        findings.notes += bands.diagnostics

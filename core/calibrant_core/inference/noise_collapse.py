@@ -13,12 +13,13 @@ from calibrant_core.evaluation.evaluate import Evaluate
 from calibrant_core.evaluation.scores import Score
 from calibrant_core.problem import Problem
 from calibrant_core.runs import SEARCH_STREAM, seeds, successful
+from calibrant_core.targets.objective import Objective
 
 PATH_RUNS = 2
 _SHORTEST_PATH = 8
 """Fewer values are more likely a few statistics than a path."""
 _SHRUNK = 0.5
-"""A ratio of variances. Each comes from two runs, so only a large change counts."""
+"""A ratio of variances. Those elsewhere come from two runs, so only a large change counts."""
 
 
 def fits_a_path(problem: Problem) -> bool:
@@ -28,8 +29,17 @@ def fits_a_path(problem: Problem) -> bool:
     return problem.stochastic and any(len(s.observed) >= _SHORTEST_PATH for s in paths)
 
 
-def path_warning(best: Score, evaluate: Evaluate) -> list[Diagnostic]:
-    """The sign: runs scatter less than the data do, and less than they did elsewhere."""
+def _stated_sd(objective: Objective, compared: Floats) -> Floats:
+    sd = np.zeros(len(compared))
+    for noise, cells in objective.observation_model().parts:
+        if not noise.estimated:
+            sd[cells] = noise.family.sd(compared[cells], noise.options({}))
+    return sd
+
+
+def path_warning(best: Score, repetitions: Floats | None, evaluate: Evaluate) -> list[Diagnostic]:
+    """The sign: runs scatter less than they did elsewhere, and less than the data do beyond their
+    stated errors. `repetitions` are the runs at the best point."""
     problem = evaluate.problem
     if not fits_a_path(problem) or best.simulated is None:
         return []
@@ -51,12 +61,14 @@ def path_warning(best: Score, evaluate: Evaluate) -> list[Diagnostic]:
         )
 
     with np.errstate(all="ignore"):
-        at_best, scatter = (
-            noise(best.x, FINAL_STREAM),
-            size(objective.raw_residuals(best.simulated)),
-        )
+        if repetitions is not None and len(repetitions) > 2:
+            at_best = size(objective.compared_rows(repetitions).std(axis=0, ddof=1))
+        else:
+            at_best = noise(best.x, FINAL_STREAM)
+        scatter = size(objective.raw_residuals(best.simulated))
+        explained = at_best + size(_stated_sd(objective, objective.compared(best.simulated)))
         elsewhere = (noise(x, SEARCH_STREAM) for x in (problem.start, problem.space.interior))
-        if not (at_best < _SHRUNK * scatter and any(at_best < _SHRUNK * n for n in elsewhere)):
+        if not (explained < _SHRUNK * scatter and any(at_best < _SHRUNK * n for n in elsewhere)):
             return []
     return [
         Code.NOISE_COLLAPSED.withholds(

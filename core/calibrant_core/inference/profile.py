@@ -18,8 +18,9 @@ import numpy as np
 from calibrant_core.arrays import Floats, Mask
 from calibrant_core.evaluation.budget import Stop
 from calibrant_core.evaluation.evaluate import Evaluate
+from calibrant_core.evaluation.run_table import RunTable
 from calibrant_core.numerics.damped_step import damped_step
-from calibrant_core.parameters.step_sizes import ASTRONOMICAL, magnitudes
+from calibrant_core.parameters.step_sizes import ASTRONOMICAL, magnitudes, whole_steps
 
 _LINEAR, _NEAR = 0.03, 0.15
 """Relative errors in τ. Within the first, an ordinary end stands. Within the second, one secant
@@ -32,6 +33,8 @@ After so many, the cause is more likely a cliff, which only a bracket can find."
 _FAR_BEYOND, _WELL_WITHIN = 1.5, 0.85
 """Multiples of the end's τ. From past the first, the last point inside is a better place to go
 on from. Short of the second, a lower rise would tell no more."""
+_STEP = 1e-4
+"""Of a difference, as a share of a parameter's size. It survives a solver's rounding."""
 _MOST_STEPS = 20
 _SECANT_STEPS = 3
 """A Jacobian costs a run for each parameter, so secants serve for so many steps, or until one
@@ -44,8 +47,10 @@ class End(NamedTuple):
     found: bool
     error: float
     """The factor by which τ was off at the ordinary end. NaN if that could not be run."""
-    lowest: float = 0
+    lowest: float
     """The least rise that was seen. Below 0, the estimate is not the best point."""
+    runs: RunTable
+    """Those that it made on its way, in the box. They are without those for a Jacobian."""
 
 
 @dataclass(frozen=True)
@@ -92,6 +97,7 @@ class _Search:
         self._others = profile.free & (np.arange(len(profile.x)) != at)
         self._here = self._renewed = _Point(profile.x, profile.residuals, profile.jacobian)
         self._error, self._lowest = math.nan, 0.0
+        self._runs = RunTable.empty(evaluate.problem.objective, len(profile.x))
 
     def end(self, distance: float, found: bool = True) -> End:
         place = self._profile.x[self._at] + self._sign * distance
@@ -100,6 +106,7 @@ class _Search:
             found,
             self._error,
             self._lowest,
+            self._runs,
         )
 
     def _rise(self, residuals: Floats) -> float:
@@ -107,13 +114,11 @@ class _Search:
         return float((residuals - start) @ (residuals + start)) / self._profile.unit
 
     def _simulated(self, xs: Floats) -> list[Floats | None]:
-        evaluate, objective = self._evaluate, self._evaluate.problem.objective
-        requests = [
-            evaluate.requests(point, evaluate.seeds[:1])[0] for point in self._space.decode(xs)
-        ]
+        runs, objective = self._evaluate.table(xs), self._evaluate.problem.objective
+        self._runs += runs if len(xs) == 1 else runs[:0]
         found = (
-            None if r.values is None else objective.residuals(r.values)
-            for r in evaluate.runs(requests)
+            objective.residuals(values) if worked else None
+            for values, worked in zip(runs.values, runs.worked, strict=True)
         )
         return [
             each if each is not None and np.abs(each).max() < ASTRONOMICAL**0.5 else None
@@ -156,12 +161,13 @@ class _Search:
     def _renew_jacobian(self) -> None:
         x, residuals, jacobian = self._here
         others = np.flatnonzero(self._others)
-        steps = 1e-4 * magnitudes(self._space, x) * np.where(x > 0.5, -1, 1)
-        xs = x + np.diag(steps)[others]
+        steps = np.maximum(_STEP * magnitudes(self._space, x), whole_steps(self._space, x))
+        xs = self._space.snap(x + np.diag(steps * np.where(x > 0.5, -1, 1))[others])
         allowed, jacobian = self._space.feasible(xs), jacobian.copy()
-        for at, found in zip(others[allowed], self._simulated(xs[allowed]), strict=True):
-            if found is not None:
-                jacobian[:, at] = (found - residuals) / steps[at]
+        tried = zip(others[allowed], xs[allowed], self._simulated(xs[allowed]), strict=True)
+        for at, moved, found in tried:
+            if found is not None and moved[at] != x[at]:
+                jacobian[:, at] = (found - residuals) / (moved[at] - x[at])
         self._here = self._renewed = _Point(x, residuals, jacobian)
 
     def run(self) -> End:

@@ -25,9 +25,9 @@ class ResidualCovariance:
     """How many observations it was estimated from, less one."""
     samples: tuple[Floats, ...] = ()
     """Independent sets of whole deviations, which keep the shape of their distribution."""
-    correlated: Callable[[Floats], Floats] | None = None
-    """Multiplies rows by a factor of the correlation of the `own` errors. Only `through` heeds
-    it."""
+    chains: tuple[tuple[Floats, Callable[[Floats], Floats]], ...] = ()
+    """Parts of the `own` errors that are correlated: their sd, and a function that multiplies rows
+    by a factor of their correlation matrix."""
 
     @classmethod
     def independent(cls, sd: Floats, dof: float = math.inf) -> "ResidualCovariance":
@@ -44,11 +44,15 @@ class ResidualCovariance:
             np.vstack([self.shared, other.shared]),
             min(self.dof, other.dof),
             self.samples + other.samples,
+            self.chains + other.chains,
         )
 
     def scaled(self, factors: Floats | float) -> "ResidualCovariance":
         samples = tuple(sample * factors for sample in self.samples)
-        return ResidualCovariance(self.own * factors, self.shared * factors, self.dof, samples)
+        chains = tuple((sd * factors, correlated) for sd, correlated in self.chains)
+        return ResidualCovariance(
+            self.own * factors, self.shared * factors, self.dof, samples, chains
+        )
 
     @property
     def sd(self) -> Floats:
@@ -59,9 +63,10 @@ class ResidualCovariance:
 
     def through(self, rows: Floats) -> Floats:
         """The covariance of `rows @ gaps`."""
-        own, shared = rows * self.own, rows @ self.shared.T
-        own = self.correlated(own) if self.correlated else own
-        return np.asarray(own @ own.T + shared @ shared.T)
+        independent = self.own**2 - sum(sd**2 for sd, _ in self.chains)
+        factors = [rows * np.sqrt(np.maximum(independent, 0)), rows @ self.shared.T]
+        factors += [correlated(rows * sd) for sd, correlated in self.chains]
+        return np.asarray(sum(factor @ factor.T for factor in factors))
 
     def at_least(self, sd: Floats) -> "ResidualCovariance":
         """No cell is taken to be surer than its `sd` says.

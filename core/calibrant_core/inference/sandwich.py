@@ -145,9 +145,13 @@ def holding(parameters: Mask) -> Floats:
     return np.where(parameters, 20.0, 0.0)
 
 
-def t_quantile(dof: float) -> float:
-    """For a 95% interval."""
-    return float(special.stdtrit(dof, 0.975) if math.isfinite(dof) else special.ndtri(0.975))
+def t_quantile(dof: float, level: float = 0.95) -> float:
+    """For an interval that holds this share."""
+    upper = (1 + level) / 2
+    return float(special.stdtrit(dof, upper) if math.isfinite(dof) else special.ndtri(upper))
+
+
+Z95 = t_quantile(math.inf)
 
 
 def chi_square_test(statistic: float, dof: int, noise_dof: float) -> dict[str, float] | None:

@@ -10,9 +10,10 @@ from typing_extensions import TypedDict
 from calibrant_core.arrays import Floats, Mask
 from calibrant_core.diagnostics import Code, Diagnostic
 from calibrant_core.errors import listing
-from calibrant_core.inference.holdouts import judged, not_judged
+from calibrant_core.inference.bands.holdouts import judged, not_judged
 from calibrant_core.inference.sandwich import LinearFit, chi_square_test, t_quantile
-from calibrant_core.parameters.dimensions import Category, Integer, Real
+from calibrant_core.inference.uncertainty import Asymptotic, Empirical
+from calibrant_core.parameters.dimensions import Category, Integer
 from calibrant_core.parameters.space import Space
 from calibrant_core.problem import Problem
 from calibrant_core.result_types import ChiSquare, Holdout, Number, Point
@@ -102,6 +103,8 @@ class Inference(TypedDict):
     """The parameters whose posterior is all but their prior."""
     sample: NotRequired[dict[str, list[Any]]]
     """Up to 1,000 of a posterior's draws, by parameter."""
+    curved_ridge: NotRequired[bool]
+    """Set if the good fits lie along a curve that draws from the covariance cannot follow."""
     bootstrap: NotRequired[dict[str, list[float]]]
     """The bootstrap's estimates, by parameter."""
 
@@ -125,6 +128,18 @@ def unit_sizes(space: Space, x: Floats) -> Floats:
     )
 
 
+def rejection(test: Document | None, advice: str) -> list[Diagnostic]:
+    """If a test of the whole fit has failed."""
+    if not test or test["p_value"] >= REJECT:
+        return []
+    return [
+        Code.MODEL_REJECTED.says(
+            f"The model misses the targets by more than chance allows (J = {test['statistic']:.4g} "
+            f"on {test['dof']} degrees of freedom, p = {test['p_value']:.2g}). {advice}"
+        )
+    ]
+
+
 def _are(names: list[str]) -> str:
     return f"{listing(names)} {'is' if len(names) == 1 else 'are'}"
 
@@ -137,17 +152,21 @@ class InferenceSummary:
     """In box units."""
     shown: Mask | None = None
     """The parameters whose interval would not mislead."""
-    quantile: float = t_quantile(math.inf)
+    dof: float = math.inf
     reasons: list[Diagnostic] = field(default_factory=list)
     """Each makes the result unreliable."""
     notes: list[Diagnostic] = field(default_factory=list)
     assumptions: list[str] = field(default_factory=list)
     parts: Document = field(default_factory=dict)
-    intervals: Floats | None = None
-    """In place of estimate ± quantile × se."""
+    bootstrap: Empirical | None = None
     profiles: dict[str, Floats] = field(default_factory=dict)
-    """The same, for some of the parameters."""
+    """Intervals for some of the parameters, in place of those that the covariance gives."""
     independent_se: Floats | None = None
+
+    @property
+    def quantile(self) -> float:
+        """The standard errors from an estimate to an end of its interval."""
+        return t_quantile(self.dof)
 
     def names(self, chosen: Mask) -> list[str]:
         return [name for name, on in zip(self.problem.space.names, chosen, strict=True) if on]
@@ -201,13 +220,7 @@ class InferenceSummary:
 
     def take_j_test(self, test: Document | None, advice: str) -> None:
         self.parts["j_test"] = test
-        if test and test["p_value"] < REJECT:
-            self.doubt(
-                Code.MODEL_REJECTED,
-                f"The model misses the targets by more than chance allows (J = "
-                f"{test['statistic']:.4g} on {test['dof']} degrees of freedom, p = "
-                f"{test['p_value']:.2g}). {advice}",
-            )
+        self.reasons += rejection(test, advice)
 
     def test_restrictions(self, fit: LinearFit, raw_residuals: Floats) -> None:
         """Whether the other targets, by themselves, agree with the benchmarks."""
@@ -269,43 +282,47 @@ class InferenceSummary:
         )
         self.notes += doubts
 
-    def document(self, method: str) -> Document:
+    @property
+    def estimates(self) -> Document:
+        return self.problem.space.completed(self.problem.space.decode(self.x[None])[0])
+
+    def asymptotic(self, with_derived: bool = False) -> Asymptotic:
+        """Of the parameters that are `shown`."""
+        assert self.covariance is not None
+        assert self.shown is not None
         space = self.problem.space
-        values, sizes = space.decode(self.x[None])[0], unit_sizes(space, self.x)
-        values = space.completed(values)
-        parameters = {n: {"estimate": v, "se": None, "ci95": None} for n, v in values.items()}
-        covariance = None
+        slopes = dict(zip(space.names, np.diag(unit_sizes(space, self.x)), strict=True))
+        names = self.names(self.shown)
+        for each in space.derived if with_derived else ():
+            slopes[each.name] = replace(each, constant=0).value(slopes) + np.zeros(space.size)
+            if self.shown[slopes[each.name] != 0].all():
+                names.append(each.name)
+        rows = np.reshape([slopes[name] for name in names], (-1, space.size))
+        covariance = rows @ self.covariance @ rows.T
+        return Asymptotic(space, self.estimates, names, covariance, self.dof, self.profiles)
+
+    def _parameters(self) -> Document:
+        found = {n: {"estimate": v, "se": None, "ci95": None} for n, v in self.estimates.items()}
+        if self.covariance is None or self.shown is None:
+            return found
+        space, asymptotic = self.problem.space, self.asymptotic(with_derived=True)
+        intervals = asymptotic.intervals() if asymptotic.names else {}
+        intervals |= self.bootstrap.intervals() if self.bootstrap else {}
+        for name, variance in zip(asymptotic.names, np.diag(asymptotic.covariance), strict=True):
+            found[name] |= {"se": math.sqrt(max(variance, 0)), "ci95": intervals[name]}
+        if self.independent_se is not None:
+            plain = (self.independent_se * unit_sizes(space, self.x))[self.shown]
+            for name, se in zip(self.names(self.shown), plain, strict=True):
+                found[name]["se_independent"] = se
+        for name, ends in self.profiles.items():
+            found[name] |= {"ci95": ends, "interval": "profile"}
+        return found
+
+    def document(self, method: str) -> Document:
+        parameters, covariance = self._parameters(), None
         if self.covariance is not None and self.shown is not None:
-            natural = self.covariance * sizes * sizes[:, None]
-            for at in np.flatnonzero(self.shown):
-                name, se = space.names[at], float(np.sqrt(natural[at, at]))
-                ends = values[name] + self.quantile * se * np.array([-1, 1])
-                ends = ends if self.intervals is None else self.intervals[at]
-                bounds = (
-                    getattr(space.dimensions[at], "low", None),
-                    getattr(space.dimensions[at], "high", None),
-                )
-                parameters[name] |= {"se": se, "ci95": np.clip(ends, *bounds)}
-                if self.independent_se is not None:
-                    parameters[name]["se_independent"] = self.independent_se[at] * sizes[at]
-            slopes = dict(zip(space.names, np.eye(space.size), strict=True))
-            for each in space.derived:
-                own = slopes[each.name] = replace(each, constant=0).value(slopes) + np.zeros(
-                    space.size
-                )
-                if self.shown[own != 0].all() and isinstance(
-                    edges := space.scalars[each.name], Real
-                ):
-                    se = float(np.sqrt(own @ natural @ own))
-                    ends = values[each.name] + self.quantile * se * np.array([-1, 1])
-                    parameters[each.name] |= {
-                        "se": se,
-                        "ci95": np.clip(ends, edges.low, edges.high),
-                    }
-            for name, ends in self.profiles.items():
-                parameters[name] |= {"ci95": ends, "interval": "profile"}
-            matrix = natural[np.ix_(self.shown, self.shown)]
-            covariance = {"parameters": self.names(self.shown), "matrix": matrix}
+            free = self.asymptotic()
+            covariance = {"parameters": free.names, "matrix": free.covariance}
         return {
             "method": method,
             "parameters": parameters,

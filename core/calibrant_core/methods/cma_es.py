@@ -15,11 +15,10 @@ from calibrant_core.arrays import Floats
 from calibrant_core.evaluation.budget import Stop
 from calibrant_core.evaluation.evaluate import Evaluate
 from calibrant_core.evaluation.outcome import Outcome
-from calibrant_core.evaluation.scores import Score
+from calibrant_core.evaluation.scores import Score, beats
 from calibrant_core.formats.validation import Count, Whole
 from calibrant_core.methods.base import Search
-from calibrant_core.methods.discrete_moves import neighbours
-from calibrant_core.methods.hill_climb import beats
+from calibrant_core.optimise.moves import neighbours
 from calibrant_core.problem import Problem
 from calibrant_core.runs import Width
 
@@ -66,8 +65,7 @@ def cma_es(problem: Problem, evaluate: Evaluate, rng: Generator, options: CmaEs)
             population = min(2 * population, _LARGEST_POPULATION)
     except Stop as stop:
         reason = stop.reason
-    minima = [{"parameters": end.parameters, "loss": end.loss} for end in sorted(ends) if end.ok]
-    return Outcome(stop_reason=reason, settled=bool(ends), details={"minima": minima})
+    return Outcome(stop_reason=reason, settled=bool(ends)).with_minima(ends)
 
 
 def _with_neighbours(

@@ -5,7 +5,6 @@ parents a and b, with β drawn for each gene or once for all, and is then mutate
 """
 
 import math
-from dataclasses import replace
 from typing import Annotated
 
 import numpy as np
@@ -18,12 +17,10 @@ from calibrant_core.evaluation.confirmation import Confirmation
 from calibrant_core.evaluation.evaluate import Evaluate
 from calibrant_core.evaluation.outcome import Outcome
 from calibrant_core.evaluation.overlap import Overlapping
-from calibrant_core.evaluation.scores import Score
+from calibrant_core.evaluation.scores import Score, beats
 from calibrant_core.formats.validation import Count, Fraction
-from calibrant_core.inference.fit_by_output import indicators
 from calibrant_core.methods.base import Search
-from calibrant_core.methods.discrete_moves import hop
-from calibrant_core.methods.hill_climb import beats
+from calibrant_core.optimise.moves import hop
 from calibrant_core.parameters.space import Space
 from calibrant_core.problem import Problem
 from calibrant_core.runs import Width
@@ -102,13 +99,6 @@ def ga(problem: Problem, evaluate: Evaluate, rng: Generator, options: Ga) -> Out
         reason = stop.reason
     details = {"generations": generations, "best_generation": len(generations) - stalled}
     return Outcome(stop_reason=reason, settled=stalled >= 10, details=details)
-
-
-def with_indicators(outcome: Outcome, evaluate: Evaluate, *_: object) -> Outcome:
-    assert outcome.best is not None
-    assert outcome.best.simulated is not None
-    rows = indicators(evaluate.problem.objective, outcome.best.simulated, outcome.repetitions)
-    return replace(outcome, details=outcome.details | {"indicators": rows})
 
 
 def _fittest(population: list[Score], count: int) -> list[Score]:

@@ -14,10 +14,10 @@ from calibrant_core.arrays import Floats
 from calibrant_core.evaluation.budget import Stop
 from calibrant_core.evaluation.evaluate import Evaluate
 from calibrant_core.evaluation.outcome import Outcome
-from calibrant_core.evaluation.scores import Score
+from calibrant_core.evaluation.scores import Score, beats
 from calibrant_core.formats.validation import Count, Fraction, Whole
 from calibrant_core.methods.base import Batch, Search
-from calibrant_core.methods.discrete_moves import hop
+from calibrant_core.optimise.moves import hop, on_sphere
 from calibrant_core.parameters.space import Space
 from calibrant_core.problem import Problem
 from calibrant_core.result_types import Point
@@ -98,7 +98,8 @@ def hill_climb(problem: Problem, evaluate: Evaluate, rng: Generator, options: Hi
     except Stop as stop:
         reason = stop.reason
     details = {"climbs": [{"parameters": peak.parameters, "loss": peak.loss} for peak in peaks]}
-    return Outcome(stop_reason=reason, settled=bool(peaks), details=details)
+    minima = [peak for peak in peaks if peak.ok]
+    return Outcome(stop_reason=reason, settled=bool(peaks), details=details, minima=minima)
 
 
 class Climb:
@@ -122,19 +123,6 @@ class Climb:
             self.best = challenger if improved else self.best
             step.record(improved)
         return self.best
-
-
-def beats(challenger: Score, holder: Score, min_gain: float) -> bool:
-    """The paper's loss < current / (1 + con), in a form that also suits negative losses."""
-    if not (challenger.ok and holder.ok):
-        return challenger.ok
-    return challenger.loss + min_gain * abs(challenger.loss) < holder.loss
-
-
-def on_sphere(space: Space, x: Floats, radius: float, count: int, rng: Generator) -> Floats:
-    directions = rng.normal(size=(count, space.size)) * ~space.categorical
-    lengths = np.linalg.norm(directions, axis=1, keepdims=True)
-    return np.asarray(x + radius * directions / np.maximum(lengths, 1e-300))
 
 
 def _around(space: Space, x: Floats, radius: float, count: int, rng: Generator) -> Floats:

@@ -5,11 +5,11 @@ from typing import Any
 from calibrant_core.errors import InputError, suggestion
 from calibrant_core.exploration.analysis import Sampled
 from calibrant_core.formats.validation import validated
-from calibrant_core.inference.fit_by_output import Indicators
+from calibrant_core.inference.fit_by_output import Indicators, with_indicators
 from calibrant_core.methods.auto import Auto, Choice, auto
 from calibrant_core.methods.base import Method
 from calibrant_core.methods.cma_es import CmaEs, cma_es
-from calibrant_core.methods.ga import Ga, ga, with_indicators
+from calibrant_core.methods.ga import Ga, ga
 from calibrant_core.methods.hill_climb import Climbs, HillClimb, hill_climb
 from calibrant_core.methods.least_squares import LeastSquares, least_squares
 from calibrant_core.methods.nsga2 import Front, Nsga2, nsga2, with_front

@@ -179,7 +179,7 @@ def _assessed(outcome: Outcome, evaluate: Evaluate, options: Search) -> Outcome:
         outcome = confirm(outcome, evaluate, plan, runs)
     assert outcome.best is not None
     with meter.keeping(options.runs_afterwards(problem)):
-        outcome = outcome.noting(path_warning(outcome.best, evaluate))
+        outcome = outcome.noting(path_warning(outcome.best, outcome.repetitions, evaluate))
         outcome = infer(outcome, evaluate, options.standard_errors)
     confirmed = outcome.details.get("confirmation", {"seeds": 0, "runs": 0})
     return outcome.doubted(outcome.doubts + failure_doubts(confirmed["runs"], confirmed["seeds"]))

@@ -56,13 +56,7 @@ class JacobianEstimator:
 
     def runs(self, xs: Floats, seeds: Sequence[int] | None = None) -> Floats:
         """Indexed by point, seed and target, with NaN for a run that failed."""
-        seeds = self.seeds if seeds is None else seeds
-        requests = self._requests(xs, seeds)
-        values = np.full((len(requests), len(self.objective.observed)), np.nan)
-        for at, run in enumerate(self.evaluate.runs(requests) if requests else []):
-            if run.values is not None:
-                values[at] = run.values
-        return values.reshape(len(xs), len(seeds), values.shape[1])
+        return self.evaluate.replicates(xs, self.seeds if seeds is None else seeds)
 
     def expect(self, xs: Floats, more_seeds: Sequence[int] = ()) -> None:
         self.evaluate.meter.expect(self._requests(xs, [*self.seeds, *more_seeds]))
@@ -243,7 +237,8 @@ class JacobianEstimator:
                 if np.allclose(ends[at, 0] - x, x - ends[at, 1], rtol=1e-3, atol=1e-15):
                     second_differences[at] = (pair[0] + pair[1] - 2 * middle)[usable].mean(axis=0)
         centre = middle[good].mean(axis=0) if good.any() else self.objective.raw_observed
-        return ends[:, 0] - ends[:, 1], changes, second_differences, centre
+        spans = self.space.straightened(x, ends[:, 0]) - self.space.straightened(x, ends[:, 1])
+        return spans, changes, second_differences, centre
 
 
 def noise_filter(noise: Floats, seen: Floats) -> tuple[Floats, float]:

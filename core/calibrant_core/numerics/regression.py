@@ -150,10 +150,15 @@ def best_regression(
     return min((Regression(Design(inputs, features), outputs) for features in choices), key=miss)
 
 
-def log_chance(inputs: Floats, happened: Mask, rng: Generator) -> Callable[[Floats], Floats]:
-    """Logistic regression, with the features and the penalty of the best Laplace evidence."""
+def log_chance(
+    inputs: Floats, happened: Mask | Floats, rng: Generator, simplest: Features = flat
+) -> Callable[[Floats], Floats]:
+    """Logistic regression, with the features and the penalty of the best Laplace evidence.
+
+    `happened` may be a share between 0 and 1.
+    """
     found = []
-    for curves in (flat, *curved_features(inputs, rng, 50)[1:]):
+    for curves in (simplest, *curved_features(inputs, rng, 50)[1:]):
 
         def features(at: Floats, curves: Features = curves) -> Floats:
             return np.column_stack([np.full(len(at), 3), at, curves(at)])
@@ -168,7 +173,8 @@ def log_chance(inputs: Floats, happened: Mask, rng: Generator) -> Callable[[Floa
                 slopes = slopes + np.linalg.solve(
                     curvature, design.T @ (happened - chances) - penalty * slopes
                 )
-            evidence = special.log_expit((2 * happened - 1) * (design @ slopes)).sum()
+            logits = design @ slopes
+            evidence = (special.log_expit(logits) - (1 - happened) * logits).sum()
             evidence -= (penalty * slopes @ slopes + np.linalg.slogdet(curvature / penalty)[1]) / 2
             found.append((np.nan_to_num(evidence, nan=-np.inf), features, slopes))
     _, best, slopes = max(found, key=lambda each: each[0])

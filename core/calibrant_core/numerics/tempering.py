@@ -17,11 +17,15 @@ from calibrant_core.numerics.mixtures import Mixture, best_fitted
 
 LogDensity = Callable[[Floats], Floats]
 _KEPT = 0.5
-_MOST_STEPS = 200
+_MOST_STEPS = 1000
 
 
 class NothingPossibleError(Exception):
     """No particle has any weight."""
+
+
+class NotArrivedError(Exception):
+    """The particles have not reached the hard distribution, and are too widely spread."""
 
 
 def effective_size(log_weights: Floats) -> float:
@@ -103,12 +107,12 @@ class Tempering:
 
     def run(self, pulse: Callable[[], None] = lambda: None) -> "Tempering":
         for _ in range(_MOST_STEPS):
-            if self.power == 1:
-                break
             pulse()
             self.step()
             self.mix()
-        return self
+            if self.power == 1:
+                return self
+        raise NotArrivedError
 
     def draws(self, count: int) -> Floats:
         """Once `power` is 1. The particles are moved on until they have given so many."""

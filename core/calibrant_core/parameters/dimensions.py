@@ -13,6 +13,9 @@ from calibrant_core.errors import InputError
 from calibrant_core.parameters.priors import Prior
 from calibrant_core.spec.parameter import ParameterSpec
 
+_WIDTH_OF_A_PRIOR = 1.5
+"""The half-width of its `bulk`, in spans of its middle 80%. The box is then nearly even wherever
+the prior has weight. With a third of this, `auto` converged on 2 of 8 noisy fits, and not 5."""
 _REACH, _REACH_OF_A_LOG = 1e6, 25
 """How far the box goes where there is no bound: in half-widths, and in the log itself."""
 
@@ -160,7 +163,7 @@ def dimension_of(name: str, spec: ParameterSpec, prior: Prior | None = None) -> 
         return Real(name, low, high, log, spec.start)
     if prior:
         ends = np.log(prior.ppf([0.1, 0.5, 0.9])) if log else prior.ppf([0.1, 0.5, 0.9])
-        centre, width = float(ends[1]), float(ends[2] - ends[0]) / 2
+        centre, width = float(ends[1]), _WIDTH_OF_A_PRIOR * float(ends[2] - ends[0])
     elif log:
         centre, width = math.log(spec.start), 1.5
     else:
@@ -178,6 +181,6 @@ def dimension_of(name: str, spec: ParameterSpec, prior: Prior | None = None) -> 
 
 def likely_ends(dimension: Real | Integer) -> tuple[float, float]:
     """Its bounds, and where it has none, the ends of what is worth drawing."""
-    inner = dimension.values(np.array([0.1, 0.9])).tolist()
+    inner = dimension.values(np.array([0.2, 0.8])).tolist()
     low, high = np.where(dimension.open_ends, inner, [dimension.low, dimension.high]).tolist()
     return low, high

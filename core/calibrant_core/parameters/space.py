@@ -13,6 +13,7 @@ from calibrant_core.errors import InputError, listing
 from calibrant_core.parameters.constraints import Constraint
 from calibrant_core.parameters.derived import solved
 from calibrant_core.parameters.dimensions import Category, Dimension, Integer, Real, dimension_of
+from calibrant_core.parameters.joint_prior import JointPrior
 from calibrant_core.parameters.priors import Prior
 from calibrant_core.parameters.vectors import Vector
 from calibrant_core.spec.parameter import ParameterSpec, scalars
@@ -55,6 +56,8 @@ class Space:
             f"{d.low!r} <= `{n}` <= {d.high!r}" for n, d in settled.items() if isinstance(d, Real)
         ]
         self.constraints += [Constraint(text, specs) for text in implied]
+        self.is_constrained = bool(self.constraints)
+        self.prior = JointPrior(self)
 
     def _dimension(self, name: str, spec: ParameterSpec) -> Dimension:
         with _about(f"parameters.{name}.prior"):
@@ -93,8 +96,7 @@ class Space:
 
     def penalties(self, arguments: Mapping[str, Any]) -> Floats:
         """A residual for each of the `priors`."""
-        values = self.scattered(arguments)
-        return np.array([prior.residual(values[name]) for name, prior in self.priors.items()])
+        return self.prior.penalties(self.scattered(arguments))
 
     def check_is_a_distribution(self, purpose: str) -> None:
         for each in self.scalars.values():
@@ -103,27 +105,6 @@ class Space:
                     f"for {purpose}, give it a `prior`, or both `min` and `max`.",
                     field=f"parameters.{each.name}",
                 )
-
-    def at_quantiles(self, quantiles: Floats) -> Floats:
-        """Points that follow the priors where `quantiles` are uniform, but for any constraints."""
-        xs = quantiles.copy()
-        for at, name in enumerate(self.names if self.priors else ()):
-            if name in self.priors:
-                xs[:, at] = self.dimensions[at].to_unit(self.priors[name].ppf(xs[:, at]))
-        for vector in self.vectors:
-            places = [self.names.index(name) for name in vector.names if name in self.names]
-            if vector.spec.sum:
-                for at, values in zip(places, vector.shares(quantiles[:, places]).T, strict=True):
-                    xs[:, at] = self.dimensions[at].to_unit(values)
-            elif len(places) == len(vector.names):
-                xs[:, places] = vector.in_order(xs[:, places])
-        return xs
-
-    def drawn(self, quantiles: Floats) -> Floats:
-        """Those points, without the shares that break their own bounds, which clipping would pile
-        up there."""
-        xs = self.at_quantiles(quantiles)
-        return np.asarray(xs[((xs >= -1e-9) & (xs <= 1 + 1e-9)).all(axis=1)])
 
     def decode(self, xs: Floats) -> list[Parameters]:
         """The free parameters' values for each row."""
@@ -182,12 +163,15 @@ class Space:
         middle = np.full(self.size, 0.5)
         for vector in (each for each in self.vectors if each.spec.order and not each.spec.sum):
             places = np.isin(self.names, vector.names)
-            middle[places] = np.linspace(0, 1, places.sum() + 2)[1:-1]
+            even = np.linspace(0, 1, places.sum() + 2)[1:-1]
+            even = even[::-1] if vector.spec.order == "decreasing" else even
+            coupled = vector.is_coupled and places.sum() == len(vector.names)
+            middle[places] = vector.uncoupled(even[None])[0] if coupled else even
         starts = {d.name: d.start for d in self.dimensions if d.start is not None}
         for vector in (each for each in self.vectors if each.spec.sum and not each.spec.order):
             means = vector.alphas * (vector.spec.sum or 1) / vector.alphas.sum()
             starts = dict(zip(vector.names, means, strict=True)) | starts
-        pairs = zip(self.dimensions, self.at_quantiles(middle[None])[0], strict=True)
+        pairs = zip(self.dimensions, self.prior.box_at_quantiles(middle[None])[0], strict=True)
         x = np.array([d.to_unit(starts[d.name]) if d.name in starts else own for d, own in pairs])
         x = self.snap(x[None])
         if self.feasible(x)[0]:
@@ -213,7 +197,7 @@ class Space:
     def find_feasible(self, base: Floats, free: Mask) -> Floats | None:
         """Narrow a cloud of points onto the constraints, changing only the `free` parameters."""
         rng = np.random.default_rng(0)
-        cloud = self.at_quantiles(rng.random((1000, self.size)))
+        cloud = self.prior.box_at_quantiles(rng.random((1000, self.size)))
         for _ in range(200):
             cloud = self.snap(np.where(free, cloud, base))
             inside = cloud[self.feasible(cloud)]
@@ -229,24 +213,8 @@ class Space:
         return None
 
     def sample(self, count: int, rng: Generator) -> Floats:
-        """Points that meet the constraints: from the priors, or else uniform."""
-        kept = np.empty((0, self.size))
-        for _ in range(50):
-            draws = self.snap(self.drawn(rng.random((count, self.size))))
-            kept = np.vstack([kept, draws[self.feasible(draws)]])
-            if len(kept) >= count:
-                return kept[:count]
-        return np.vstack([kept, self._walk(count - len(kept), rng)])
-
-    def _walk(self, count: int, rng: Generator) -> Floats:
-        """Random walks within the constraints, for regions too thin to hit by chance."""
-        xs = np.tile(self.interior, (count, 1))
-        for _ in range(min(100 + 30 * self.size, 1000)):
-            moves = rng.normal(size=xs.shape) * (rng.random(xs.shape) < 2 / self.size)
-            moved = xs + moves * 10 ** rng.uniform(-3, 0, (count, 1))
-            accept = ((moved >= 0) & (moved <= 1)).all(axis=1) & self.feasible(moved)
-            xs[accept] = moved[accept]
-        return self.snap(xs)
+        """Points of the box that follow the prior, within the constraints."""
+        return self.prior.sample_box(count, rng)
 
     def repair(self, xs: Floats, parents: Floats) -> Floats:
         """Pull rows that break a constraint back to its edge. `parents` must meet them all."""
@@ -259,12 +227,29 @@ class Space:
         inside = np.where(self.real, self.interior, outside)
         fallback = np.broadcast_to(parents, xs.shape)[broken]
         inside = np.where(self.feasible(inside)[:, None], inside, fallback)
+        xs[broken] = self.pulled_in(outside, inside)
+        return xs
+
+    def pulled_in(self, outside: Floats, inside: Floats) -> Floats:
+        """On the line between each pair of rows, the last point that meets the constraints."""
         for _ in range(24):
             middle = (inside + outside) / 2
             holds = self.feasible(middle)[:, None]
             inside, outside = np.where(holds, middle, inside), np.where(holds, outside, middle)
-        xs[broken] = inside
-        return self.snap(xs)
+        return self.snap(inside)
+
+    def straightened(self, x: Floats, xs: Floats) -> Floats:
+        """The rows, were the box as even everywhere as it is at `x`.
+
+        Without a bound it is not, and a wide difference would take that for the model's slope.
+        """
+        xs = xs.copy()
+        for at, dimension in enumerate(self.dimensions):
+            if isinstance(dimension, Real) and dimension.bulk:
+                here, values = dimension.values(x[at : at + 1])[0], dimension.values(xs[:, at])
+                moves = here * np.log(values / here) if dimension.log else values - here
+                xs[:, at] = x[at] + moves / dimension.slope(here)
+        return xs
 
     def on_bounds(self, x: Floats) -> list[str]:
         """The real parameters whose value is, in effect, their min or max."""

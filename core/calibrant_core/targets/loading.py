@@ -20,6 +20,7 @@ from calibrant_core.spec.noise import COUNTS, ESTIMATE, RULES
 from calibrant_core.tables import Layout, Table, Wanted, inline_table, read_table
 from calibrant_core.tables.cells import Kind, as_a_limit, kind_of
 from calibrant_core.tables.column import Column
+from calibrant_core.tables.micro_data import refuse_a_total
 from calibrant_core.tables.reshaping import reshaped
 from calibrant_core.targets.moments.observed import MicroData, read_micro_data
 from calibrant_core.targets.moments.summary import Summary
@@ -302,9 +303,12 @@ def _index_keys(target: TargetSpec, table: Table, observed: Mask) -> list[Key]:
             continue
         if "" in key:
             name = target.index[key.index("")]
+            refuse_a_total(table, row)
             problem = f"the index is empty. Fill it in, or repeat the one above: `fill: [{name}]`."
             raise table.refusal(row, name, problem)
-        if (first := first_rows.setdefault(key, row)) != row and not target.replicates:
+        if (first := first_rows.setdefault(key, row)) != row and (target.fill or target.replicates):
+            refuse_a_total(table, row)
+        if first != row and not target.replicates:
             raise InputError(
                 f"{describe(target.index, key)} is on {table.row_word}s {table.lines[first]} and "
                 f"{table.lines[row]}. Add to `index` the column that tells them apart, or keep "

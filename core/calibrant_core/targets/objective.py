@@ -19,6 +19,7 @@ from calibrant_core.targets.efficiency import KlingGupta, variation
 from calibrant_core.targets.joining.join import Join
 from calibrant_core.targets.losses import LOSSES
 from calibrant_core.targets.noise.likelihood import Likelihood
+from calibrant_core.targets.noise.observation_model import ObservationModel
 from calibrant_core.targets.noise.series_noise import SeriesNoise
 from calibrant_core.targets.penalties import Penalties
 from calibrant_core.targets.series import Series, Targets
@@ -106,11 +107,21 @@ class Objective:
                 raise InputError(
                     f"beside a target with `noise`, {series.output} {needs}.", source=series.source
                 )
-        self.loss_name, shares = "noise", self.as_shares(self.raw_observed)
+        self.loss_name = "noise"
+        return Likelihood(self.observation_model(unstated_too=True))
+
+    def observation_model(self, unstated_too: bool = False) -> ObservationModel:
+        """Of the fitted series that have a `noise`, an `sd` or a limit.
+
+        With `unstated_too`, the others count as `noise: normal`.
+        """
+        shares = self.as_shares(self.raw_observed)
         noises = [
-            (SeriesNoise(s, self.observed[part], shares[part]), part.start) for s, part in fitted
+            (SeriesNoise(series, self.observed[part], shares[part]), part.start)
+            for series, part in self.parts
+            if self.fitted[part].any() and (unstated_too or series.states_its_errors)
         ]
-        return Likelihood(noises, len(self.observed))
+        return ObservationModel(noises, len(self.observed))
 
     def _use_efficiency(self) -> None:
         cells = [part.start + np.flatnonzero(self.fitted[part]) for _, part in self.parts]
@@ -226,6 +237,10 @@ class Objective:
                 source=series.source,
             )
 
+    def targets_of(self, outputs: Outputs) -> Floats:
+        """A run's values for the targets alone, as they are."""
+        return self._join(outputs)
+
     def read(self, outputs: Outputs, parameters: str = "{}") -> Floats:
         simulated = self._join(outputs)
         if self.penalties:
@@ -261,6 +276,11 @@ class Objective:
             values[part] = transform(values[part])
         return values
 
+    def compared_rows(self, rows: Floats) -> Floats:
+        if not (self._shares or self._transforms):
+            return rows
+        return np.reshape([self.compared(row) for row in rows], rows.shape)
+
     def untransformed(self, values: Floats) -> Floats:
         values = values.copy()
         for part, transform in self._transforms:
@@ -274,14 +294,16 @@ class Objective:
         """Rows of changes in raw values, on the compared scale, to first order at `simulated`."""
         if not (self._shares or self._transforms):
             return moves
-        changes = np.empty_like(moves)
+        changes, shares = np.array(moves, float), self.as_shares(simulated)
         with np.errstate(all="ignore"):
-            for at, move in enumerate(moves):
-                sizes = np.nan_to_num(np.abs(move / simulated), nan=0, posinf=0)
-                small = 1e-5 / (sizes.max() or 1)
-                up, down = (self.compared(simulated + sign * small * move) for sign in (1, -1))
-                changes[at] = (up - down) / (2 * small)
-        return np.nan_to_num(changes, nan=0, posinf=0, neginf=0)
+            for part, groups in self._shares:
+                totals = np.bincount(groups, simulated[part])[groups]
+                for row in changes[:, part]:
+                    row[:] = (row - shares[part] * np.bincount(groups, row)[groups]) / totals
+            for part, transform in self._transforms:
+                changes[:, part] *= transform.derivative(shares[part])
+        # Where a transform has no slope, as a root has none at 0, the value tells nothing.
+        return np.where(np.isfinite(changes), changes, 0)
 
     def _errors(self, simulated: Floats) -> Floats:
         return self._loss.error(

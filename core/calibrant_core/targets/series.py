@@ -79,6 +79,10 @@ class Series:
         given = given.get(self.output) if isinstance(given, dict) else given
         return float(given) if isinstance(given, int) else given
 
+    @property
+    def states_its_errors(self) -> bool:
+        return bool(self.spec.noise) or self.sd is not None or self.censoring is not None
+
     @cached_property
     def time_column(self) -> int:
         """The index column that is time: by its dates, else by its name, else the last number."""

@@ -1,4 +1,4 @@
-"""Who made each run, where a job and its files came from, and a resumed job's earlier result."""
+"""Who made each run, where a job and its files came from, its earlier result, and its verdict."""
 
 import sqlalchemy as sa
 from alembic import op
@@ -10,7 +10,7 @@ _COLUMNS = {
     "runs": ["worker"],
     "job_runs": ["worker"],
     "bundles": ["owner"],
-    "jobs": ["origin", "upload", "earlier"],
+    "jobs": ["origin", "upload", "earlier", "verdict", "verdict_text"],
 }
 
 

@@ -241,5 +241,6 @@ class Attempt:
         libraries = dict(sorted(backend.cache.versions.items()))
         return findings | {
             "provenance": origin
+            | ({"witness": None} if backend.consistency.unseeded else findings["provenance"])
             | {"model_files": job["model_bundle"], "model_libraries": libraries}
         }

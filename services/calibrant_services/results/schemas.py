@@ -12,7 +12,7 @@ from calibrant_core.formats.documents import Document
 from calibrant_core.inference.summary import Inference
 from calibrant_core.kinds import DATA_KINDS
 from calibrant_core.methods.registry import METHODS
-from calibrant_core.result_types import Best, Efficiency, FitRow, Number, Settings
+from calibrant_core.result_types import Best, Efficiency, FitRow, Number, Settings, Verdict
 from calibrant_core.traits import Traits
 from calibrant_workers.pool import WorkerInfo
 
@@ -53,6 +53,8 @@ class _Job(_Named):
     status: State
     """Where the job stands. `succeeded` says that it has an answer, and not that the answer is
     good."""
+    verdict: Verdict
+    """Whether it is done, and whether it is any good."""
     stop_reason: str | None
     """Why it ended, such as `converged`, `plateau`, `no_new_points`, `budget_runs`, `budget_time`
     or `budget_loss`."""

@@ -85,13 +85,32 @@ class Jobs:
         with self._database.reading() as connection:
             return _find(connection, sa.select(*(jobs.c if whole else _SUMMARY)), job_id)
 
+    def keep_verdict(self, job: Job, code: str, text: str) -> None:
+        """Unless the job has been resumed since."""
+        same = (jobs.c.id == job["id"], jobs.c.lease_epoch == job["lease_epoch"])
+        with self._database.writing() as connection:
+            connection.execute(sa.update(jobs).where(*same).values(verdict=code, verdict_text=text))
+
+    def without_a_verdict(self) -> list[Job]:
+        """Of those that have ended."""
+        query = sa.select(*_SUMMARY).where(jobs.c.verdict.is_(None), jobs.c.status.not_in(ACTIVE))
+        with self._database.reading() as connection:
+            return list(connection.execute(query).mappings())
+
     def page(
-        self, limit: int, offset: int = 0, search: str | None = None, **equal: str | None
+        self,
+        limit: int,
+        offset: int = 0,
+        search: str | None = None,
+        verdict: str | None = None,
+        **equal: str | None,
     ) -> tuple[list[Job], int]:
         """The newest first, and how many there are in all. `search` is in the name or the id."""
         wanted = sa.and_(
             sa.true(), *(jobs.c[key] == value for key, value in equal.items() if value)
         )
+        if verdict:
+            wanted &= sa.func.coalesce(jobs.c.verdict, "not_done") == verdict
         if search:
             wanted &= jobs.c.name.icontains(search, autoescape=True) | (jobs.c.id == search)
         query = sa.select(*_SUMMARY).where(wanted).order_by(jobs.c.created.desc(), jobs.c.id)
@@ -155,7 +174,9 @@ class Jobs:
                 _check_room(connection, job["owner"])
             changes: dict[str, Any] = {"status": "queued", "attached": attached}
             changes |= {"resumes": job["resumes"] + 1, "remote": remote}
-            changes |= dict.fromkeys(("finished", "stop_reason", "error"))
+            changes |= dict.fromkeys(
+                ("finished", "stop_reason", "error", "verdict", "verdict_text")
+            )
             if job["status"] == "succeeded":
                 changes["earlier"] = {key: job[key] for key in _OF_A_RESULT}
             if job["stop_reason"] == "budget_time":

@@ -110,6 +110,8 @@ jobs = Table(
     Column("origin", Text),  # equal for jobs from the same folder
     Column("upload", Text),  # the bundle that it was made from
     Column("earlier", ShownJson),  # its last finished result, while it has been resumed since
+    Column("verdict", Text),  # the code, from when it was first asked for after the job ended
+    Column("verdict_text", Text),
 )
 
 # One model in one state of the outside files and libraries that it loads.

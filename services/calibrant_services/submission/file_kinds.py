@@ -1,5 +1,6 @@
 """What the files in a job's folder are: the clutter of tools, or possibly private, or ordinary."""
 
+import os
 import posixpath
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping
@@ -35,9 +36,10 @@ _OF_TOOLS = re.compile(
 )
 _NAME_OF_A_SECRET = re.compile(
     r"(?i)(^|/)((credentials?|secrets?|client_secret[^/]*)\.(json|ya?ml|toml|ini|txt|env)"
-    r"|id_(rsa|dsa|ecdsa|ed25519))$|\.(token|secret|p12|pfx)$"
+    r"|id_(rsa|dsa|ecdsa|ed25519))$|\.(token|secret|p12|pfx|env|netrc|pgpass|Renviron)$"
 )
-_LARGEST_KEY_FILE = 100_000
+_LARGEST_KEY_FILE = _LARGEST_SOURCE_FILE = 100_000
+_A_FILE_NAME = re.compile(rb"[\w.\x80-\xff-]+")
 _MOST_WILDCARDS = 4
 """In a line of a .gitignore. It becomes a regular expression, which more could keep busy for
 years."""
@@ -86,6 +88,17 @@ class Folder:
         """As `why_private`, for what their contents show."""
         small = (name for name in names if self.size(name) < _LARGEST_KEY_FILE)
         return {name: "holds a key or a token" for name in small if holds_a_key(self.read(name))}
+
+    def named_in(self, sources: Collection[str], private: Collection[str]) -> list[str]:
+        """The `private` files that are inputs, as far as their names in those files show."""
+        small = (name for name in sources if self.size(name) < _LARGEST_SOURCE_FILE)
+        words = {word for name in small for word in _A_FILE_NAME.findall(self.read(name))}
+        named = [
+            name
+            for name in private
+            if os.fsencode(posixpath.basename(name)) in words and not _NAME_OF_A_SECRET.search(name)
+        ]
+        return sorted(set(named) - self.with_keys(named).keys())
 
     def _ignored_by_git(self) -> Callable[[str], bool]:
         above = [(place, _git_rules(text)) for place, text in self.ignored_from_above.items()]

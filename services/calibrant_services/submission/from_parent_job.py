@@ -20,7 +20,7 @@ _INHERITED = ("constraints", "pool", "loss", "cache", "run_ahead")
 
 
 def essentials(result: object) -> Document:
-    return validated(Fitted, result, "method", "from").model_dump(by_alias=True)
+    return validated(Fitted, result, "method", "from").model_dump(by_alias=True, mode="json")
 
 
 def completed(
@@ -38,6 +38,8 @@ def completed(
     else:
         earlier = _fit(store, str(source), origin)
         fitted = essentials(result_view(earlier))
+    if "model" in document:  # which may well be another on purpose
+        fitted["provenance"]["witness"] = None
     document = document | {"method": method | {"from": fitted}}
     if earlier is None:
         return document, files

@@ -58,13 +58,16 @@ def _refuse_private_files(rest: list[str], chosen: set[str], folder: Folder) -> 
     if not private:
         return
     shown = listing((f"{name} ({why})" for name, why in sorted(private.items())), 8)
-    line = json.dumps(
-        _globs_for({*chosen, *rest} - private.keys(), folder.names), ensure_ascii=False
+    ordinary = {*chosen, *rest} - private.keys()
+    inputs = folder.named_in(ordinary, private)
+    line = json.dumps(_globs_for(ordinary, folder.names) + inputs, ensure_ascii=False)
+    which = (
+        f"the others and {listing(inputs)}, which the model names" if inputs else "the others alone"
     )
     raise InputError(
         f"the folder holds {shown}. Such a file may be a secret, or something that the model "
-        "reads, so it is neither sent nor left out unasked. To send the others alone, give `files: "
-        f"{line}` under `model`. Add to that list any that the model needs.",
+        f"reads, so it is neither sent nor left out unasked. To send {which}, give `files: {line}` "
+        "under `model`. Add to that list any more that the model needs.",
         field="model.files",
     )
 

@@ -94,8 +94,8 @@ def refuse_to_replace(paths: Iterable[Path], field: str) -> None:
         ) from None
     if theirs:
         raise InputError(
-            f"{', '.join(map(str, theirs))} would be replaced, and Calibrant did not write what is "
-            "there. Choose another place, or move that away.",
+            f"{', '.join(map(str, theirs))} would be replaced, and what is there is yours, or "
+            "has been edited. Choose another place, or move that away.",
             field=field,
         )
 

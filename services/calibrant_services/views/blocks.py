@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from calibrant_core.formats.documents import Document
+from calibrant_core.result_types import VerdictCode
 
 Tone = Literal["good", "neutral", "caution", "bad"]
 
@@ -113,9 +114,11 @@ class Verdict:
     tone: Tone
     headline: str
     findings: Sequence[Finding]
-    label: str = ""
-    """The headline in a few words, for a list of jobs."""
+    code: VerdictCode
     detail: str = ""
+
+    def document(self) -> dict[str, str]:
+        return {"code": self.code, "text": self.headline}
 
 
 @dataclass(frozen=True)

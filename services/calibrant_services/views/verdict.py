@@ -8,19 +8,39 @@ from calibrant_core.diagnostics import UNFINISHED, diagnostics_in
 from calibrant_core.errors import counted, listing
 from calibrant_core.formats.documents import Document
 from calibrant_core.inference.summary import DOUBT, REJECT
+from calibrant_core.result_types import VerdictCode
 from calibrant_services.results.formatting import STOPS, duration, interval, percent
-from calibrant_services.views.blocks import Finding, Section, Tone, Verdict
+from calibrant_services.views.blocks import Badge, Finding, Section, Tone, Verdict
 from calibrant_services.views.fit import mean_miss
 from calibrant_services.views.panels import Panel, panels
 from calibrant_services.views.parameters import loss_of
 from calibrant_services.views.registry import views_of
 from calibrant_services.views.result_data import ResultData
 
+BADGES: dict[VerdictCode, Badge] = {
+    "passed": Badge("passes its tests", "good"),
+    "no_fault": Badge("no fault found", "good"),
+    "judge_by_eye": Badge("judge by eye", "neutral"),
+    "warnings": Badge("read the warnings", "caution"),
+    "failed_test": Badge("fails a test", "bad"),
+    "not_done": Badge("not done", "caution"),
+    "failed": Badge("failed", "bad"),
+}
+"""Each verdict in a few words, for a list of jobs."""
+_HEADLINES: dict[VerdictCode, str] = {
+    "passed": "Done, and the fit passes its tests.",
+    "no_fault": "Done, and no check found fault.",
+    "judge_by_eye": "Done. No check found fault, but judge the fit by eye.",
+    "warnings": "Done, but read the warnings before you use it.",
+    "failed_test": "Done, but the model fails a test. Do not rely on the answer.",
+    "not_done": "Not done: the budget ran out first.",
+}
+"""Of a job that has a result."""
 _FEWEST_FOR_A_SHAPE = 5
-_UNTESTED = (
-    "No test says whether the misses are small enough, so judge that from the charts. A test needs "
-    "the size of every error to be known beforehand: an `sd`, or a `noise` that estimates "
-    "nothing, such as `poisson`."
+_UNTESTED = "No test says whether the misses are small enough, so judge that from the charts."
+_FOR_A_TEST = (
+    "A test needs the size of every error to be known beforehand: an `sd`, or a `noise` that "
+    "estimates nothing, such as `poisson`."
 )
 
 
@@ -129,37 +149,34 @@ def _ending(data: ResultData) -> Iterator[Finding]:
         yield Finding("neutral", f"It took {took}{why}.{loss}")
 
 
+def _estimated_its_errors(data: ResultData) -> bool:
+    inference = data.inference
+    noises = inference.get("noise", {}).values()
+    parts = ("residual_sd", "error_structure", "noise_parameters")
+    return any(inference.get(part) for part in parts) or any(each["estimated"] for each in noises)
+
+
 def _of_a_finished_job(data: ResultData, warnings: list[Finding]) -> Verdict:
     own = [finding for view in views_of(data) for finding in view.findings(data)]
     judged = [*_misses(data), *_tests(data), *own]
     if data.fit and not any(finding.judges_fit for finding in judged):
-        judged.append(Finding("neutral", _UNTESTED))
+        advice = f" {_FOR_A_TEST}" if _estimated_its_errors(data) else ""
+        judged.append(Finding("neutral", _UNTESTED + advice))
     findings = [*_ending(data), *judged, *_intervals(data), *warnings]
     findings.sort(key=lambda finding: {"bad": 0, "caution": 1}.get(finding.tone, 2))
     tones = {finding.tone for finding in findings}
+    code: VerdictCode = "judge_by_eye"
     if any(each.code in UNFINISHED for each in warnings):
-        return Verdict("caution", "Not done: the budget ran out first.", findings, "not done")
-    if "bad" in tones:
-        return Verdict(
-            "bad",
-            "Done, but the model fails a test. Do not rely on the answer.",
-            findings,
-            "fails a test",
-        )
-    if "caution" in tones:
-        return Verdict(
-            "caution",
-            "Done, but read the warnings before you use it.",
-            findings,
-            "read the warnings",
-        )
-    if any(finding.judges_fit and finding.tone == "good" for finding in findings):
-        return Verdict("good", "Done, and the fit passes its tests.", findings, "passes its tests")
-    if "good" in tones and not data.best:
-        return Verdict("good", "Done, and no check found fault.", findings, "no fault found")
-    return Verdict(
-        "neutral", "Done. No check found fault, but judge the fit by eye.", findings, "judge by eye"
-    )
+        code = "not_done"
+    elif "bad" in tones:
+        code = "failed_test"
+    elif "caution" in tones:
+        code = "warnings"
+    elif any(finding.judges_fit and finding.tone == "good" for finding in findings):
+        code = "passed"
+    elif "good" in tones and not data.best:
+        code = "no_fault"
+    return Verdict(BADGES[code].tone, _HEADLINES[code], findings, code)
 
 
 def _of_an_unfinished_job(data: ResultData, warnings: list[Finding]) -> Verdict:
@@ -191,7 +208,8 @@ def _of_an_unfinished_job(data: ResultData, warnings: list[Finding]) -> Verdict:
         findings += [Finding("neutral", so_far), *_misses(data)]
     elif status["status"] == "running" and not status.get("note") and data.dimensions:
         findings.append(Finding("neutral", "The charts appear once the search has a first point."))
-    return Verdict(tone, headline, findings + warnings)
+    code: VerdictCode = "failed" if status["status"] == "failed" else "not_done"
+    return Verdict(tone, headline, findings + warnings, code)
 
 
 def verdict_of(data: ResultData) -> Verdict:

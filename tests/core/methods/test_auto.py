@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-from scipy import optimize
+from scipy import optimize, stats
 
 from benchmarks.deterministic import cases
 from benchmarks.direct import InProcess
 from calibrant_core.evaluation.scores import Score
-from calibrant_core.methods.auto.pattern import leaves_only_noise, misses_the_pattern
+from calibrant_core.optimise.pattern import leaves_only_noise, misses_the_pattern
 from tests.support import cycles
 from tests.support.in_process import problem, solve
 
@@ -141,13 +141,16 @@ def test_a_stochastic_fit_does_not_pin_down_for_ever_what_the_data_hardly_see():
 
     job = {"parameters": {name: {"min": 0, "max": 1} for name in "ab"}}
     job["targets"] = [{"values": ridge({"a": 0.5, "b": 0.5}, 0)}]
-    result, backend = solve(ridge, method={"name": "auto", "precision": 0.08}, **job)
-    assert result["stop_reason"] == "converged"
-    assert len(backend.asked) < 4 * 6 / 0.08**2 / 2  # half of those after which it gives up
     design, observed = np.c_[20 * T + T**2 / 8, 20 * T], job["targets"][0]["values"]["y"]
-    least = optimize.lsq_linear(design, observed, (0, 1))
-    found = list(result["best"]["parameters"].values())
-    assert ((design @ found - observed) ** 2).sum() < 2 * least.cost + 0.5
+    least, runs = 2 * optimize.lsq_linear(design, observed, (0, 1)).cost, []
+    for seed in range(5):
+        result, backend = solve(ridge, method={"name": "auto", "precision": 0.08}, seed=seed, **job)
+        assert result["stop_reason"] == "converged"
+        runs.append(len(backend.asked))
+        # Along the ridge it is left about half a standard error off, which adds a quarter of a χ².
+        found = list(result["best"]["parameters"].values())
+        assert ((design @ found - observed) ** 2).sum() < least + stats.chi2.isf(1e-3, 1) / 4
+    assert np.median(runs) < 4 * 6 / 0.08**2 / 2  # half of those after which it gives up
 
 
 def test_a_stochastic_flat_line_through_a_cycle_is_searched_past_or_else_doubted():

@@ -195,7 +195,11 @@ def test_heavy_tailed_noise():
     _, draws, _ = sampled(
         lambda p, seed: {"y": p["x"] + default_rng(seed).standard_cauchy(5)}, WIDE, y
     )
-    assert_close(draws, on_a_grid(lambda x: stats.cauchy.logpdf(y, x), (-10, 10)), 0.35)
+    (mean,), (sd,) = on_a_grid(lambda x: stats.cauchy.logpdf(y, x), (-10, 10))
+    # The emulator's own error widens it. Over 12 seeds, its mean erred by 0.11 of the exact sd,
+    # and its sd was 1.34 ± 0.11 times that.
+    assert draws.mean() == pytest.approx(mean, abs=3.5 * 0.11 * sd)
+    assert draws.std() / sd == pytest.approx(1.34, abs=3.5 * 0.11)
 
 
 def test_hundreds_of_outputs_whose_spread_is_a_parameter():

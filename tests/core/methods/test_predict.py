@@ -150,7 +150,13 @@ def test_no_draw_leaves_the_bounds():
         return economy(p, seed)
 
     job = {"parameters": PARAMETERS | {"b": {"min": 1.5, "max": 9}}}
-    assert "fell outside the bounds" in predicted(model, job=job, draws=50)["warnings"][0]
+    result = predicted(model, job=job, draws=50)
+    assert (result["warnings"], result["details"]["draws"]) == ([], 50)
+
+
+def test_draws_that_break_a_constraint_are_moved_and_counted():
+    result = predicted(job={"constraints": ["b >= 1.5"]}, draws=50)
+    assert "broke a constraint" in result["warnings"][0]
 
 
 def test_failed_draws_are_left_out_of_every_scenario_and_counted():

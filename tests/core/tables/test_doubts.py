@@ -159,3 +159,13 @@ def test_all_of_a_jobs_doubts_are_named_at_once():
         problem(files, targets=[{"file": name, "index": ["t"]} for name in files])
     for words in ("last_line: 4", "[-999]", "percent:", "brackets:", "flags: [b]", "'many'"):
         assert words in str(refusal.value)
+
+
+@pytest.mark.parametrize("keys", [{}, {"fill": ["year"], "replicates": True}])
+def test_a_total_with_no_key_of_its_own_is_no_observation(keys):
+    files = {"y.csv": "area,year,y\nLeeds,2018,101\nLeeds,2019,98\nTotal,,199\n"}
+    target = {"file": "y.csv", "index": ["year"], "columns": ["y"]} | keys
+    with pytest.raises(InputError, match=r"this row is a total\. Leave it out with `last_line: 3`"):
+        problem(files, targets=[target])
+    found = problem(files, targets=[target | {"last_line": 3}])
+    assert found.objective.observed.tolist() == [101, 98]

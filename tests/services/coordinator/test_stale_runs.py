@@ -4,7 +4,7 @@ import pyarrow
 import pytest
 from pyarrow import parquet
 
-from calibrant import calibrate
+from calibrant import JobFailedError, calibrate
 from tests.support.folders import JobFolder
 
 POLICY = """
@@ -87,3 +87,19 @@ def test_a_change_in_a_part_of_the_space_is_found(tmp_path, monkeypatch, paramet
     assert len(folder.executed()) <= 0.05 * again.runs.requested
     monkeypatch.setenv("K", "2")
     assert calibrate(folder.path).runs.cached == 0
+
+
+@pytest.mark.parametrize("noise", [0, 0.1])
+def test_estimates_are_not_carried_to_a_model_that_has_changed_since(tmp_path, monkeypatch, noise):
+    body = POLICY.replace("* share", f"* share * float(os.environ['K']) + random.gauss(0, {noise})")
+    folder = JobFolder(tmp_path, body, "EFFECT = 0.1", name="line", parameters=PARAMETERS)
+    monkeypatch.setenv("K", "1")
+    calibrate(folder.path, budget={"runs": 300})
+    before = prediction().details.predictions[2]["mean"]
+    monkeypatch.setenv("K", "0.5")
+    with pytest.raises(
+        JobFailedError, match=r"no longer the one that was fitted.*Run the fit again"
+    ):
+        prediction()
+    calibrate(folder.path, budget={"runs": 300})
+    assert prediction().details.predictions[2]["mean"] == pytest.approx(before, rel=0.05)

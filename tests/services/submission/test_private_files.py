@@ -71,3 +71,11 @@ def test_a_hidden_input_reaches_a_model_that_runs_here(tmp_path):
     folder.edit(parameters={"a": {"min": 0, "max": 99}}, targets=[{"values": {"y": 50}}])
     folder.write(".scale", "10")
     assert calibrate(folder.path).best.parameters.a == pytest.approx(5)
+
+
+def test_the_advice_keeps_a_hidden_file_that_the_model_names_unless_it_is_a_secret(tmp_path):
+    folder = JobFolder(tmp_path, head="FILES = ['inputs/.season', '.env']")
+    for name in ("inputs/.season", ".env", ".notes"):
+        folder.write(name, "1")
+    with pytest.raises(InputError, match=re.escape('`files: ["model.py", "inputs/.season"]`')):
+        sent(folder)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from calibrant_core.arrays import Floats
-from calibrant_core.inference.bands import ObservationError, knots, tabulated
+from calibrant_core.inference.bands.observation_error import ObservationError, knots, tabulated
 from calibrant_core.inference.errors.averaging import averaged
 from calibrant_core.inference.errors.residual_checks import (
     are_counts,

@@ -13,10 +13,11 @@ from scipy import sparse
 
 from calibrant_core.arrays import Floats
 from calibrant_core.diagnostics import Code
-from calibrant_core.inference.bands import ObservationError
+from calibrant_core.inference.bands.observation_error import stated_errors
 from calibrant_core.inference.errors.error_model import ErrorModel
 from calibrant_core.inference.errors.filters import Autoregression
-from calibrant_core.inference.errors.residual_checks import check_independence, check_scatter
+from calibrant_core.inference.errors.goodness_of_fit import tested_fit
+from calibrant_core.inference.errors.residual_checks import check_scatter
 from calibrant_core.inference.errors.structures import autoregressions
 from calibrant_core.inference.errors.unstated import (
     equivalent_covariance,
@@ -25,14 +26,15 @@ from calibrant_core.inference.errors.unstated import (
     residuals_of,
 )
 from calibrant_core.inference.residual_covariance import ResidualCovariance
-from calibrant_core.inference.sandwich import LinearFit, chi_square_test, t_quantile
+from calibrant_core.inference.sandwich import Z95, LinearFit
 from calibrant_core.inference.summary import InferenceSummary
 from calibrant_core.numerics.whitening import Whitening
 from calibrant_core.problem import Problem
 from calibrant_core.spec.noise import COUNTS
 from calibrant_core.targets.noise.likelihood import Likelihood
+from calibrant_core.targets.noise.observation_model import Nuisance
 from calibrant_core.targets.noise.series_noise import Profiled, SeriesNoise
-from calibrant_core.targets.sequences import autoregression, joined
+from calibrant_core.targets.sequences import autoregression
 
 _STEP = 1e-3
 """Of a difference on the linearised model, in standard errors."""
@@ -55,10 +57,8 @@ class StatedNoise(ErrorModel):
 
     def __init__(self, problem: Problem, likelihood: Likelihood):
         super().__init__(problem)
-        self._likelihood, self.all_stated, self.from_residuals = likelihood, False, False
-        self._order = joined(
-            [(n.order, int(cells[0] - n.order.cells[0])) for n, cells in likelihood.parts]
-        )
+        self._likelihood, self._errors = likelihood, likelihood.errors
+        self.all_stated = self.from_residuals = False
 
     @property
     def assumption(self) -> str:
@@ -68,19 +68,18 @@ class StatedNoise(ErrorModel):
     def noise(
         self, simulated: Floats, rank: int, fit: LinearFit | None = None
     ) -> tuple[ResidualCovariance, Whitening]:
-        likelihood, compared, cells = (
-            self._likelihood,
-            self._objective.compared(simulated),
-            self._order.cells,
-        )
-        self._found = list(zip(likelihood.parts, likelihood.profiled(compared), strict=True))
+        errors, compared = self._errors, self._objective.compared(simulated)
+        cells = errors.order.cells
+        self._found = list(zip(errors.parts, errors.profiled(compared), strict=True))
         self._sd = np.zeros(len(simulated))
-        own, phi, spare = self._sd.copy(), [], max(likelihood.count - rank, 1)
+        own, phi, spare = self._sd.copy(), [], max(errors.count - rank, 1)
+        of_the_runs = (self._known.shared**2).sum(axis=0)
         for (noise, places), found in self._found:
-            self._sd[places] = _effective_sd(noise, compared[places], found)
-            own[places] = self._sd[places] * (likelihood.count / spare) ** (
-                noise.estimates_its_size / 2
-            )
+            own[places] = self._sd[places] = _effective_sd(noise, compared[places], found)
+            if noise.estimates_its_size:  # from residuals that hold a run's own noise too
+                variance = own[places] ** 2 * errors.count / spare
+                left = max(1 - float(np.mean(of_the_runs[places] / variance)), 0)
+                own[places] = np.sqrt(variance * left)
             phi.append(
                 autoregression(noise.options(found.estimates).get("ar1", 0), noise.order.gaps)
             )
@@ -92,9 +91,10 @@ class StatedNoise(ErrorModel):
         def correlated(rows: Floats) -> Floats:
             return chain.transposed(rows[:, cells].T).T
 
-        estimated = any(noise.estimates_its_size for noise, _ in likelihood.parts)
+        estimated = any(noise.estimates_its_size for noise, _ in errors.parts)
+        self._unbiased = math.sqrt(errors.count / spare)
         covariance = ResidualCovariance(
-            own, self._known.shared, spare if estimated else math.inf, correlated=correlated
+            own, self._known.shared, spare if estimated else math.inf, chains=((own, correlated),)
         )
         return covariance, Whitening(cells, steps @ sparse.diags_array(1 / self._sd[cells]))
 
@@ -103,10 +103,10 @@ class StatedNoise(ErrorModel):
         compared, jacobian = self._objective.compared(simulated), fit.whitening(fit.jacobian_t).T
         units = np.linalg.norm(jacobian, axis=0) + 1e-300
 
+        nuisance = [found.estimates for _, found in self._found]
+
         def loss(means: Floats) -> float:
-            return sum(
-                n.evaluated(means[cells], f.estimates).terms.sum() for (n, cells), f in self._found
-            )
+            return -float(self._errors.log_likelihood(means, nuisance))
 
         moves = _STEP * fit.jacobian_t / units[:, None]
         with np.errstate(all="ignore"):
@@ -122,7 +122,7 @@ class StatedNoise(ErrorModel):
         return self._likelihood.slope(loss)
 
     def describe(self, findings: InferenceSummary, loss: float, parameters: int) -> None:
-        count = parameters + sum(len(noise.estimated) for noise, _ in self._likelihood.parts)
+        count = parameters + len(self._errors.estimated)
         estimates: dict[str, object] = {}
         for (noise, cells), found in self._found:
             if cells[0] >= self._objective.observed_cells.stop:
@@ -147,31 +147,27 @@ class StatedNoise(ErrorModel):
         self, findings: InferenceSummary, fit: LinearFit, simulated: Floats
     ) -> None:
         objective = self._objective
-        numbers = {id(series): at for at, series in enumerate(objective.series)}
+        inflations = []
         for (noise, cells), found in self._found:
             inflation = 1.0
             if noise.estimates_its_size and noise.name not in COUNTS:
-                inflation = (
-                    fit.noise.own[cells[0]]
-                    / self._sd[cells[0]]
-                    * findings.quantile
-                    / t_quantile(math.inf)
-                )
+                inflation = self._unbiased * findings.quantile / Z95
             if "ar1" in noise.estimated and len(cells) > fit.rank + 2 and not self._stochastic:
                 inflation = self._average_correlation(findings, fit, simulated, noise, cells, found)
-            typical = {
-                key: float(np.median(value))
-                for key, value in noise.options(found.estimates).items()
-            }
-            self.observation_errors[numbers[id(noise.series)]] = ObservationError.of(
-                noise.series,
-                noise=noise.name,
-                options=typical,
-                inflation=float(inflation),
-                includes_runs=True,
+            inflations.append(inflation)
+        nuisance = [found.estimates for _, found in self._found]
+        pairs = zip(
+            stated_errors(objective, self._errors, nuisance).items(), inflations, strict=True
+        )
+        for (at, error), inflation in pairs:
+            noise = next(
+                each for each, _ in self._errors.parts if each.series is objective.series[at]
+            )
+            self.observation_errors[at] = replace(
+                error, inflation=float(inflation), includes_runs=noise.estimates_its_size
             )
         if not self._stochastic:
-            self._check(findings, fit, simulated)
+            self._check(findings, fit, objective.compared(simulated), nuisance)
 
     def _average_correlation(
         self,
@@ -203,44 +199,22 @@ class StatedNoise(ErrorModel):
         findings.covariance = equivalent_covariance(
             mixture, response.T[cells], rest, findings.quantile
         )
-        return float(
-            marginal_half_widths(mixture, observations, np.arange(1))[0] / self._sd[cells[0]]
-        ) / t_quantile(math.inf)
-
-    def _check(self, findings: InferenceSummary, fit: LinearFit, simulated: Floats) -> None:
-        """Could the data have come from this noise?"""
-        compared, statistic, count = self._objective.compared(simulated), 0.0, 0
-        residuals, plain = np.zeros(len(simulated)), True
-        for (noise, cells), found in self._found:
-            exact = noise.censoring == 0
-            residuals[cells] = found.residuals * exact
-            plain &= (
-                noise.name in ("normal", "lognormal")
-                and exact.all()
-                and "ar1" not in noise.estimated
-                and not noise.given["ar1"]
-            )
-            if noise.name in COUNTS:  # Pearson's statistic is χ² only where a count can vary
-                exact &= self._sd[cells] >= 1
-                residuals[cells] *= exact
-                squares = ((compared[cells] - noise.observed) / self._sd[cells])[exact] ** 2
-            else:
-                squares = found.residuals[exact & (noise.name != "student_t")] ** 2
-            if not noise.estimates_its_size:
-                statistic, count = statistic + float(squares.sum()), count + len(squares)
-        findings.take_j_test(
-            chi_square_test(
-                statistic, count - round(fit.rank * count / self._likelihood.count), math.inf
-            ),
-            "Either the model is wrong or the `noise` is too small, and the intervals with it. "
-            "For counts, try `negative_binomial`.",
+        return (
+            float(marginal_half_widths(mixture, observations, np.arange(1))[0] / self._sd[cells[0]])
+            / Z95
         )
-        if (alike := check_independence(self._order, residuals)) is not None:
-            findings.doubt(
-                Code.CORRELATED_ERRORS,
-                "Neighbouring residuals are more alike than the `noise` allows (correlation "
-                f"{alike:.2f}), so the intervals are probably too narrow. Give it `ar1: "
-                "estimate`, or leave it out, and the intervals will allow for that.",
-            )
-        elif plain:
-            check_scatter(findings, fit, residuals * self._sd)
+
+    def _check(
+        self, findings: InferenceSummary, fit: LinearFit, compared: Floats, nuisance: Nuisance
+    ) -> None:
+        test = tested_fit(self._errors, compared, nuisance, fit.rank)
+        findings.parts["j_test"] = test.chi_square
+        findings.reasons += test.reasons
+        plain = all(
+            noise.name in ("normal", "lognormal")
+            and not noise.censoring.any()
+            and noise.given.get("ar1") == 0
+            for noise, _ in self._errors.parts
+        )
+        if plain and all(each.code != Code.CORRELATED_ERRORS for each in test.reasons):
+            check_scatter(findings, fit, test.residuals * self._sd)

@@ -7,7 +7,7 @@ import numpy as np
 from typing_extensions import TypedDict
 
 from calibrant_core.arrays import Floats
-from calibrant_core.inference.bands import ObservationError, knots, tabulated
+from calibrant_core.inference.bands.observation_error import ObservationError, knots, tabulated
 from calibrant_core.inference.errors.averaging import Component, Residuals, covariances, half_widths
 from calibrant_core.inference.errors.structures import Observations, Structure
 from calibrant_core.targets.objective import Objective

@@ -6,11 +6,11 @@ from numpy.random import Generator
 
 from calibrant_core.evaluation.evaluate import Evaluate
 from calibrant_core.evaluation.outcome import Outcome
-from calibrant_core.methods.auto.choice import Auto, auto, uses_response_surfaces
-from calibrant_core.methods.auto.stochastic.multistart import response_surface_search
+from calibrant_core.methods.auto import Auto, auto, uses_response_surfaces
 from calibrant_core.methods.base import Method, Search
 from calibrant_core.methods.searches import SEARCHES
 from calibrant_core.methods.stages import point_estimate
+from calibrant_core.optimise.stochastic.multistart import response_surface_search
 from calibrant_core.problem import Problem
 
 Inner = tuple[Method[Any], Search]

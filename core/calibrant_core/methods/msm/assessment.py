@@ -14,6 +14,7 @@ from calibrant_core.evaluation.budget import Stop
 from calibrant_core.evaluation.confirmation import if_many_fail
 from calibrant_core.inference.sandwich import chi_square_test, t_quantile
 from calibrant_core.inference.summary import RIGHT_AND_LINEAR, InferenceSummary, blocked, unit_sizes
+from calibrant_core.inference.uncertainty import Empirical
 from calibrant_core.methods.msm.bootstrap import bootstrap
 from calibrant_core.methods.msm.identification import sweep_runs, sweeps, useless_moments
 from calibrant_core.methods.msm.options import Msm
@@ -241,6 +242,8 @@ class Assessment:
                 "intervals may be too narrow.",
             )
         if len(xs) >= 0.5 * wanted:
-            values = np.array([list(point.values()) for point in space.decode(xs)], float)
-            findings.intervals = np.quantile(values, [0.025, 0.975], axis=0, method="weibull").T
-            findings.parts["bootstrap"] = dict(zip(space.names, values.T, strict=True))
+            columns = space.columns(xs)
+            findings.bootstrap = Empirical(
+                {name: columns[name] for name in space.scalars}, "weibull"
+            )
+            findings.parts["bootstrap"] = {name: columns[name] for name in space.names}

@@ -15,10 +15,10 @@ from calibrant_core.arrays import Floats
 from calibrant_core.evaluation.budget import Stop
 from calibrant_core.evaluation.evaluate import Evaluate
 from calibrant_core.evaluation.overlap import lag_for
-from calibrant_core.methods.auto.stochastic.archive import Archive
-from calibrant_core.methods.auto.stochastic.local_search import ResponseSurfaceSearch
 from calibrant_core.methods.msm.foresight import a_step_from, foreseeing
 from calibrant_core.numerics.gauss_newton import Criterion, Position
+from calibrant_core.optimise.stochastic.archive import Archive
+from calibrant_core.optimise.stochastic.local_search import ResponseSurfaceSearch
 
 BASIN, ROUGH, FINE = 0.7, 0.5, 0.2
 """Precisions, in one run's noise: to tell a basin, to measure S for a first time, and to measure it

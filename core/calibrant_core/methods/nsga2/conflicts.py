@@ -19,9 +19,9 @@ from calibrant_core.evaluation.budget import Stop
 from calibrant_core.evaluation.evaluate import Evaluate
 from calibrant_core.evaluation.scores import Leaderboard
 from calibrant_core.formats.documents import Document
-from calibrant_core.methods.hill_climb import Climb, HillClimb
-from calibrant_core.methods.least_squares import LeastSquares, settle
+from calibrant_core.methods.hill_climb import HillClimb, hill_climb
 from calibrant_core.methods.nsga2.groups import Groups
+from calibrant_core.optimise.levenberg_marquardt import Stopping, settle
 from calibrant_core.parameters.space import Parameters
 from calibrant_core.runs import SEARCH_STREAM, seeds, successful
 from calibrant_core.targets.objective import Objective
@@ -87,11 +87,10 @@ class Conflicts:
             start = evaluate.one(own.space.encode(self._least(names)[1]))
             if objective.sum_of_squares:
                 tolerance = 1e-2 if own.stochastic else 1e-4
-                settle(evaluate, start, self._rng, LeastSquares(tolerance=tolerance, iterations=50))
+                settle(evaluate, start, self._rng, Stopping(tolerance=tolerance, iterations=50))
             else:
-                Climb(own.space, start, HillClimb(step=0.02, min_step=1e-6)).run(
-                    evaluate, self._rng
-                )
+                options = HillClimb(step=0.02, min_step=1e-6, restarts=0)
+                hill_climb(replace(own, start=start.x), evaluate, self._rng, options)
         except Stop as stop:
             if stop.reason != "no_new_points":
                 raise

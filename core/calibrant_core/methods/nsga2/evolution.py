@@ -14,9 +14,9 @@ from calibrant_core.evaluation.outcome import Outcome
 from calibrant_core.evaluation.scores import Score
 from calibrant_core.formats.validation import Count
 from calibrant_core.methods.base import Search
-from calibrant_core.methods.discrete_moves import hop
 from calibrant_core.methods.nsga2.groups import Groups
 from calibrant_core.methods.nsga2.ranking import best_first, ranks
+from calibrant_core.optimise.moves import hop
 from calibrant_core.parameters.space import Space
 from calibrant_core.problem import Problem
 from calibrant_core.runs import Width

@@ -14,6 +14,7 @@ _SURPRISE = 1.5
 chance."""
 _SHIFT, _STRETCH = 0.5, 1.5
 """Between two rounds that agree: in the posterior's standard deviations, and as their ratio."""
+_CLOSEST, _FALSE_ALARMS = 0.15, 0.002
 _UNINFORMED = 0.06
 """The largest gap between the distribution functions of a prior and its posterior. A normal prior
 whose sd the data cut by a fifth has this one."""
@@ -22,7 +23,7 @@ whose sd the data cut by a fifth has this one."""
 def data_are_possible(study: Study, sampled: Sampled) -> list[Diagnostic]:
     """Are the data like a stochastic model's runs at the posterior, taken together and one by
     one?"""
-    objective, runs = study.objective, study.as_observed(sampled.checked)
+    objective, runs = study.objective, study.as_observed(sampled.checked, sampled.nuisance)
     runs = runs[np.isfinite(runs).all(axis=1)][:400]
     if len(runs) < FEWEST_CHECKED:
         return []
@@ -56,6 +57,34 @@ def data_are_possible(study: Study, sampled: Sampled) -> list[Diagnostic]:
     ]
 
 
+def uses_the_data(study: Study, sampled: Sampled) -> list[Diagnostic]:
+    """Do the runs that came closest to the data lie in only a small part of the posterior?
+
+    To choose them counts the data twice, which can halve a right posterior's variance, and no more.
+    """
+    runs = sampled.checked.working
+    misses = (
+        study.as_observed(runs, sampled.nuisance) - study.objective.observed[study.objective.fitted]
+    )
+    usable = np.isfinite(misses).all(axis=1)
+    misses, points = misses[usable], runs.points[usable, : study.problem.space.size]
+    if (count := int(_CLOSEST * len(points))) < FEWEST_CHECKED / 2:
+        return []
+    distances = ((misses / (np.abs(misses).mean(axis=0) + 1e-300)) ** 2).sum(axis=1)
+    closest = points[np.argsort(distances, kind="stable")[:count]]
+    ratios = (closest.var(axis=0, ddof=1) + 1e-300) / (points.var(axis=0, ddof=1) + 1e-300)
+    by_chance = special.chdtri(count - 1, 1 - _FALSE_ALARMS / len(ratios)) / (count - 1)
+    if not len(narrower := np.flatnonzero(ratios < by_chance / 2)):
+        return []
+    return [
+        Code.ROUGH_INTERVALS.says(
+            f"The runs that came closest to the data span only {ratios.min() ** 0.5:.0%} of the "
+            f"posterior of {listing(study.prior.margins[at].name for at in narrower)}, so it is "
+            "wider than the data call for. Use `engine: emulator`, or give it more runs."
+        )
+    ]
+
+
 def _ranks(prior: Floats, draws: Floats) -> Floats:
     """Each draw's place in the prior, from 0 to 1. A sample of it holds the constraints too."""
     ordered = np.sort(prior, axis=0)
@@ -67,19 +96,19 @@ def _ranks(prior: Floats, draws: Floats) -> Floats:
 
 def prior_conflicts(study: Study, sampled: Sampled, prior: Floats) -> list[Diagnostic]:
     """Under the prior, a posterior's mean has the variance that the data take away."""
-    unknowns = study.unknowns
-    scores, before = unknowns.normal_scores(sampled.draws), unknowns.normal_scores(prior)
+    margins = study.prior.margins
+    scores, before = study.prior.to_normal(sampled.draws), study.prior.to_normal(prior)
     taken = np.maximum(before.var(axis=0) - scores.var(axis=0), 0.3 * before.var(axis=0))
     shifts = np.abs(scores.mean(axis=0) - before.mean(axis=0)) / np.sqrt(taken + 1e-300)
     judged = [
-        at < unknowns.space.size or axis.prior is not None for at, axis in enumerate(unknowns.axes)
+        at < study.problem.space.size or each.prior is not None for at, each in enumerate(margins)
     ]
     fought = np.flatnonzero(judged & (shifts > -special.ndtri(0.001 / sum(judged))))
     if not len(fought):
         return []
     return [
         Code.PRIOR_CONFLICT.says(
-            f"The data pull {listing(unknowns.axes[at].name for at in fought)} to the very edge of "
+            f"The data pull {listing(margins[at].name for at in fought)} to the very edge of "
             f"what the prior or the bounds allow, by {shifts[fought].max():.1f} standard "
             "deviations. The posterior is a compromise that neither supports. Check the units, and "
             "widen the prior or change the model."
@@ -110,7 +139,7 @@ def rounds_agree(study: Study, sampled: Sampled) -> list[Diagnostic]:
         return []
     return [
         Code.POSTERIOR_UNSETTLED.says(
-            f"The last rounds disagree on {listing(study.unknowns.axes[at].name for at in moved)}: "
+            f"The last rounds disagree on {listing(study.prior.margins[at].name for at in moved)}: "
             f"a mean moved by up to {shifts[moved].max():.1f} standard deviations, and a width by "
             f"a factor of {np.exp(stretches[moved].max()):.1f}. Resume the job with more runs."
         )

@@ -8,63 +8,77 @@ covariance of the errors and of what the regression misses, the next approximati
 
 The prior's covariance is known and not sampled, so the spread does not collapse, and a linear model
 gets its exact posterior. No matrix is larger than the targets times the ensemble.
+
+Near a bound or a constraint, no model is linear in z. So with few parameters z is only the point on
+its own scale, whitened, and the plane's likelihood is drawn against the exact prior by tempering.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 
 from calibrant_core.arrays import Floats
 from calibrant_core.diagnostics import Code
+from calibrant_core.emulate.failures import chance_of_working
 from calibrant_core.errors import JobFailedError
-from calibrant_core.methods.posterior.likelihoods import refutations
-from calibrant_core.methods.posterior.study import Runs, Sampled, Study
-from calibrant_core.methods.posterior.unknowns import Noises, noises_of, unstated_cells
-from calibrant_core.targets.noise.series_noise import SeriesNoise
+from calibrant_core.evaluation.run_table import RunTable
+from calibrant_core.inference.bands.observation_error import stated_errors
+from calibrant_core.methods.posterior.likelihoods import check_the_errors
+from calibrant_core.methods.posterior.study import Sampled, Study
+from calibrant_core.numerics.regression import Whitener
+from calibrant_core.numerics.tempering import LogDensity
 
 _MOST_ROUNDS = 10
 _NONLINEAR = 0.25
 """The variance that a plane misses at the posterior, as a share of the errors'."""
+_MOST_FOR_THE_EXACT_PRIOR = 12
+"""Parameters. Tempering takes about a second a round for so many."""
+_PRIOR_DRAWS, _MOST_FOR_FAILURES = 2000, 1000
 _SPURIOUS = 0.5
 """Targets for each spare run of a stochastic model. Noise in G then passes for information."""
 
 
 class _Smoother:
     def __init__(self, study: Study):
-        self._study, objective, size = study, study.objective, study.unknowns.size
+        self._study, objective, size = study, study.objective, study.prior.size
         self.mean, self._root = np.zeros(size), np.eye(size)
-        self.noises: Noises = noises_of(study.problem)
-        if not study.problem.stochastic:
-            shares, unstated = (
-                objective.as_shares(objective.raw_observed),
-                unstated_cells(objective, self.noises),
-            )
-            parts = [
-                (SeriesNoise(s, objective.observed[p], shares[p]), p.start)
-                for s, p in objective.parts
-                if unstated[p].any()
-            ]
-            self.noises = self.noises + [
-                (noise, noise.order.cells + first) for noise, first in parts
-            ]
-        given = [each for each in self.noises if each[0].estimates_its_size]
-        self._sized = ~unstated_cells(objective, given)[objective.fitted]
+        self.errors = objective.observation_model(unstated_too=not study.problem.stochastic)
+        sized = np.zeros(len(objective.observed), bool)
+        for noise, cells in self.errors.parts:
+            sized[cells] = noise.estimates_its_size
+        self._sized = sized[objective.fitted]
         """The cells whose errors' size is estimated."""
         self.estimates: list[dict[str, float]] = []
         self.misfit, self.spare = 0.0, 1
+        self._exact_prior = size <= _MOST_FOR_THE_EXACT_PRIOR
+        self._scores: Callable[[Floats], Floats] = study.prior.to_normal
+        if self._exact_prior:
+            self._scores = Whitener(study.prior.sample(_PRIOR_DRAWS, study.rng))
+        self._products = np.zeros((size + 1, size + 1))
+        """The log-likelihood is minus half of this quadratic form in the scores and 1."""
+        self._log_chance: LogDensity | None = None
+        """That a run works, by the scores, if any has failed."""
+        self._tried = RunTable.empty(objective, size)
+
+    def _log_likelihood(self, points: Floats) -> Floats:
+        scores = self._scores(self._study.prior.snapped(points))
+        rows = np.column_stack([scores, np.ones(len(points))])
+        squares = np.einsum("ni,ij,nj->n", rows, self._products, rows)
+        return np.asarray(-squares / 2 + (self._log_chance(scores) if self._log_chance else 0))
 
     def draw(self, count: int) -> Floats:
+        if self._exact_prior:
+            return self._study.sample(self._log_likelihood, None, count)
         study, found = self._study, np.empty((0, len(self.mean)))
         for _ in range(100):
-            points = study.unknowns.at_normal_scores(
-                self.mean + study.rng.normal(size=(count, len(self.mean))) @ self._root
-            )
-            space = study.problem.space
+            scores = self.mean + study.rng.normal(size=(count, len(self.mean))) @ self._root
+            points = study.prior.from_normal(scores)
+            kept = ~np.isnan(points).any(axis=1)
+            if self._log_chance:
+                kept &= np.log(study.rng.random(count)) < self._log_chance(scores)
+            points = points[kept]
             found = np.vstack(
-                [
-                    found,
-                    points[space.feasible(study.unknowns.in_the_box(points))]
-                    if space.constraints
-                    else points,
-                ]
+                [found, points[study.problem.space.feasible(study.prior.to_box(points))]]
             )
             if len(found) >= count:
                 return found[:count]
@@ -73,28 +87,33 @@ class _Smoother:
             "emulator`."
         )
 
-    def _residuals(self, runs: Runs) -> tuple[Floats, Floats]:
+    def _residuals(self, runs: RunTable) -> tuple[Floats, Floats]:
         """Of the fitted cells, and the variance of their errors: 1 where a noise scales them."""
         objective = self._study.objective
-        residuals, variances = runs.compared - objective.observed, np.zeros(len(objective.observed))
-        middle = runs.compared.mean(axis=0)
-        self.estimates = [
-            dict(noise.profiled(middle[cells]).estimates) for noise, cells in self.noises
-        ]
-        for (noise, cells), own in zip(self.noises, self.estimates, strict=True):
-            with np.errstate(all="ignore"):
-                residuals[:, cells], variances[cells] = (
-                    noise.evaluated(runs.compared[:, cells], own).residuals,
-                    1,
-                )
+        errors, middle = self.errors, runs.compared.mean(axis=0)
+        self.estimates = [dict(each.estimates) for each in errors.profiled(middle)]
+        residuals = np.where(
+            errors.covered,
+            errors.residuals(runs.compared, self.estimates),
+            runs.compared - objective.observed,
+        )
+        steps = objective.changes(runs.values.mean(axis=0), self._study.rounding[None])[0]
+        variances = errors.covered + steps**2 / 12
         return residuals[:, objective.fitted], variances[objective.fitted]
 
-    def update(self, runs: Runs) -> None:
+    def update(self, runs: RunTable) -> None:
         study, size = self._study, len(self.mean)
         study.need(runs, size + 5)
-        residuals, variances = self._residuals(runs := runs[runs.worked])
+        self._tried = (self._tried + runs)[-_MOST_FOR_FAILURES:]
+        if not self._tried.worked.all():
+            scores = self._scores(study.prior.snapped(self._tried.points))
+            self._log_chance = chance_of_working(scores, self._tried.worked, study.rng)
+        residuals, variances = self._residuals(runs := runs.working)
         usable = np.isfinite(residuals).all(axis=1)
-        residuals, scores = residuals[usable], study.unknowns.normal_scores(runs.points[usable])
+        residuals, scores = (
+            residuals[usable],
+            self._scores(study.prior.snapped(runs.points[usable])),
+        )
         centred, self.spare = scores - scores.mean(axis=0), max(len(scores) - size - 1, 1)
         jacobian_t = np.linalg.pinv(centred) @ residuals
         at_zero = residuals.mean(axis=0) - scores.mean(axis=0) @ jacobian_t
@@ -116,6 +135,7 @@ class _Smoother:
             products = rows @ rows.T - overlap.T @ np.linalg.solve(
                 np.eye(len(shared)) + shared @ shared.T, overlap
             )
+            self._products = products
             values, vectors = np.linalg.eigh(np.eye(size) + products[:size, :size])
             values = np.maximum(values, 1)
             self.mean = -vectors @ (vectors.T @ products[:size, size] / values)
@@ -133,10 +153,10 @@ class _Smoother:
 
 
 def smooth(study: Study) -> Sampled:
-    smoother, size, stochastic = _Smoother(study), study.unknowns.size, study.problem.stochastic
+    smoother, size, stochastic = _Smoother(study), study.prior.size, study.problem.stochastic
     count = int(np.clip(study.left // (size + 20), 2, _MOST_ROUNDS))
     each, rounds, earlier = study.left // count, 0, None
-    before: Runs | None = None
+    before: RunTable | None = None
     with study.evaluate.meter.holding_back(0, 0.15):
         while rounds < count and not study.stop:
             study.say(f"running round {(rounds := rounds + 1)} of {count}")
@@ -156,7 +176,7 @@ def smooth(study: Study) -> Sampled:
         earlier,
         rounds,
     )
-    targets, good = int(study.objective.fitted.sum()), sampled.checked[sampled.checked.worked]
+    sampled.nuisance, targets = smoother.estimates, int(study.objective.fitted.sum())
     if stochastic and targets > _SPURIOUS * smoother.spare:
         sampled.reasons.append(
             Code.NOISY_JACOBIAN.says(
@@ -175,10 +195,6 @@ def smooth(study: Study) -> Sampled:
                     "only a rough, normal approximation. Give it more runs, or narrower priors."
                 )
             )
-        sampled.reasons += (
-            refutations(smoother.noises, smoother.estimates, good.compared.mean(axis=0))
-            if len(good)
-            else []
-        )
-    sampled.observation_errors = study.observation_errors(smoother.noises, smoother.estimates)
+        check_the_errors(study, sampled, smoother.errors)
+    sampled.observation_errors = stated_errors(study.objective, smoother.errors, smoother.estimates)
     return sampled

@@ -1,18 +1,15 @@
 """A deterministic model's likelihood, for rows of simulated values at once."""
 
-from typing import Protocol
-
 import numpy as np
 from numpy.random import Generator
 from scipy import special
 
 from calibrant_core.arrays import Floats, Mask
-from calibrant_core.diagnostics import Code, Diagnostic
 from calibrant_core.errors import JobFailedError
-from calibrant_core.inference.bands import ObservationError
+from calibrant_core.inference.bands.observation_error import ObservationError
 from calibrant_core.inference.errors.averaging import averaged, covariances
+from calibrant_core.inference.errors.goodness_of_fit import tested_fit
 from calibrant_core.inference.errors.residual_checks import (
-    check_independence,
     implied_sd,
     pattern_in,
 )
@@ -25,12 +22,10 @@ from calibrant_core.inference.errors.unstated import (
     observations_of,
     residuals_of,
 )
-from calibrant_core.inference.summary import REJECT
-from calibrant_core.methods.posterior.study import Sampled
-from calibrant_core.methods.posterior.unknowns import Noises, Unknowns
+from calibrant_core.methods.posterior.study import Sampled, Study
 from calibrant_core.numerics.mixtures import log_sum_exp
 from calibrant_core.numerics.tempering import resampled
-from calibrant_core.spec.noise import COUNTS
+from calibrant_core.targets.noise.observation_model import ObservationModel
 from calibrant_core.targets.objective import Objective
 from calibrant_core.targets.sequences import joined, sequences_of
 
@@ -38,70 +33,35 @@ _STRUCTURES = 100
 """Draws of the error structures. Each stands for 1% of the weight."""
 
 
-class Likelihood(Protocol):
+class LogLikelihood:
+    """Of the targets whose errors are stated, and of the others."""
+
+    def __init__(self, study: Study, unstated: "Unstated | None"):
+        self._study, self._unstated = study, unstated
+
     def __call__(self, compared: Floats, points: Floats) -> Floats:
-        """Its log. `points` give the noise's own parameters."""
+        """`points` give the noise's own parameters."""
+        stated = self._study.stated_log_likelihood(compared, points)
+        return stated + self._unstated(compared) if self._unstated else stated
 
     def describe(self, sampled: Sampled) -> None:
         """Add what is known of the errors, and any reason to doubt them."""
+        check_the_errors(self._study, sampled, self._study.errors)
+        if self._unstated:
+            self._unstated.describe(sampled)
 
 
-def refutations(
-    noises: Noises, estimates: list[dict[str, float]], compared: Floats
-) -> list[Diagnostic]:
-    """Could the data have come from these noises, about the posterior's mean?"""
-    residuals, squares, count, reasons = np.zeros(len(compared)), 0.0, 0, []
-    for (noise, cells), own in zip(noises, estimates, strict=True):
-        with np.errstate(all="ignore"):
-            found = np.nan_to_num(noise.evaluated(compared[cells], own).residuals)
-        residuals[cells] = found * (noise.censoring == 0)
-        if not (noise.estimates_its_size or noise.name == "student_t"):
-            told = (noise.censoring == 0) & (
-                (compared[cells] + noise.observed >= 1) | (noise.name not in COUNTS)
-            )
-            squares, count = squares + float(found[told] @ found[told]), count + int(told.sum())
-    if count and special.chdtrc(count, squares) < REJECT / 2:
-        reasons.append(
-            Code.MODEL_REJECTED.says(
-                f"The model cannot produce these data: it misses them by χ² = {squares:.4g} on "
-                f"{count} values. Either it is wrong, or the stated errors are too small."
-            )
-        )
-    order = joined([(noise.order, int(cells[0] - noise.order.cells[0])) for noise, cells in noises])
-    if (alike := check_independence(order, residuals)) is not None:
-        reasons.append(
-            Code.CORRELATED_ERRORS.says(
-                "Neighbouring residuals are more alike than the stated errors allow (correlation "
-                f"{alike:.2f}), so the posterior is probably too narrow. Give the `noise` `ar1: "
-                "estimate`."
-            )
-        )
-    return reasons
-
-
-class Stated:
-    def __init__(self, unknowns: Unknowns):
-        self._unknowns = unknowns
-
-    def __call__(self, compared: Floats, points: Floats) -> Floats:
-        total, unknowns = np.zeros(len(points)), self._unknowns
-        with np.errstate(all="ignore"):
-            for (noise, cells), own in zip(
-                unknowns.noises, unknowns.estimates(points), strict=True
-            ):
-                total -= noise.evaluated(compared[:, cells], own).terms.sum(axis=1)
-        return np.nan_to_num(total, nan=-np.inf, neginf=-np.inf)
-
-    def describe(self, sampled: Sampled) -> None:
-        runs = sampled.checked[sampled.checked.worked]
-        if len(runs):
-            middle = np.median(sampled.draws, axis=0)[None]
-            estimates = [
-                {k: v.item() for k, v in own.items()} for own in self._unknowns.estimates(middle)
-            ]
-            sampled.reasons += refutations(
-                self._unknowns.noises, estimates, runs.compared.mean(axis=0)
-            )
+def check_the_errors(study: Study, sampled: Sampled, errors: ObservationModel) -> None:
+    """At the posterior's mean. The parameters have absorbed as many degrees of freedom as the
+    residuals vary by over the draws [spiegelhalter2002]."""
+    runs, nuisance = sampled.checked.working, study.typical_nuisance(sampled)
+    if errors and len(runs) > 1:
+        residuals = errors.residuals(runs.compared, nuisance)
+        spread = np.where(np.isfinite(residuals).all(axis=0), residuals, 0).var(axis=0, ddof=1)
+        absorbed = min(float(spread.sum()), study.problem.space.size)
+        test = tested_fit(errors, runs.compared.mean(axis=0), nuisance, absorbed)
+        sampled.parts["j_test"] = test.chi_square
+        sampled.reasons += test.reasons
 
 
 class Unstated:
@@ -189,7 +149,7 @@ class Unstated:
             objective, mixture, observations
         )
 
-    def __call__(self, compared: Floats, points: Floats) -> Floats:
+    def __call__(self, compared: Floats) -> Floats:
         with np.errstate(all="ignore"):
             residuals = (compared[:, self._cells] - self._observed) / self._sd
             within = residuals @ self._span
@@ -207,17 +167,3 @@ class Unstated:
     def describe(self, sampled: Sampled) -> None:
         sampled.parts["error_structure"], sampled.observation_errors = self._structure, self._errors
         sampled.reasons += self._pattern
-
-
-class Product:
-    """Of the targets whose errors are stated, and the others."""
-
-    def __init__(self, parts: list[Likelihood]):
-        self._parts = parts
-
-    def __call__(self, compared: Floats, points: Floats) -> Floats:
-        return np.asarray(np.sum([each(compared, points) for each in self._parts], axis=0))
-
-    def describe(self, sampled: Sampled) -> None:
-        for each in self._parts:
-            each.describe(sampled)

@@ -7,7 +7,7 @@ from pydantic import Field
 from calibrant_core.errors import InputError
 from calibrant_core.formats.validation import Count
 from calibrant_core.methods.base import Options
-from calibrant_core.methods.posterior.unknowns import Unknowns, stated_noises
+from calibrant_core.methods.posterior.noise_priors import errors_of, noise_margins
 from calibrant_core.problem import Problem
 from calibrant_core.runs import Width
 
@@ -104,6 +104,4 @@ class Posterior(Options):
                 f"the engine `{engine}` needs at least {least:,} runs here. Raise it.",
                 field="budget.runs",
             )
-        Unknowns(
-            space, stated_noises(objective), problem.stochastic
-        )  # which checks the noise's priors
+        noise_margins(errors_of(problem), problem.stochastic)  # which checks their priors

@@ -18,23 +18,19 @@ from calibrant_core.methods.posterior.checks import (
     prior_conflicts,
     rounds_agree,
     uninformed,
+    uses_the_data,
 )
 from calibrant_core.methods.posterior.emulator.deterministic import emulate_outputs
 from calibrant_core.methods.posterior.emulator.stochastic import emulate_likelihood
 from calibrant_core.methods.posterior.ensemble import smooth
 from calibrant_core.methods.posterior.options import Posterior
+from calibrant_core.methods.posterior.rounding import rounding_of
 from calibrant_core.methods.posterior.smc import approximate, tempered
 from calibrant_core.methods.posterior.study import Sampled, Study
 from calibrant_core.methods.posterior.summary import columns_of, inference_of, marginals
-from calibrant_core.methods.posterior.unknowns import (
-    Unknowns,
-    noises_of,
-    stated_noises,
-    unstated_cells,
-)
 from calibrant_core.numerics.mixtures import best_fitted
 from calibrant_core.numerics.noisy_jacobian import JacobianEstimator
-from calibrant_core.numerics.tempering import NothingPossibleError
+from calibrant_core.numerics.tempering import NotArrivedError, NothingPossibleError
 from calibrant_core.problem import Problem
 
 _ENGINES = {
@@ -45,15 +41,15 @@ _ENGINES = {
 """For a deterministic model, and for a stochastic one."""
 _PRIOR_DRAWS = 20_000
 _SIZES_AGREE = 1.25
+_THIN = 0.2
+"""A point lies between modes if its density is below that of all but this share of the draws."""
 
 
-def _assumptions(problem: Problem, engine: str) -> list[str]:
-    if problem.stochastic:
-        errors = (
-            "The data came about as one run of the model does"
-            + ", with each target's `noise` or `sd` on top" * bool(stated_noises(problem.objective))
-        )
-    elif not unstated_cells(problem.objective, noises_of(problem)).any():
+def _assumptions(study: Study, engine: str) -> list[str]:
+    if study.problem.stochastic:
+        errors = "The data came about as one run of the model does"
+        errors += ", with each target's `noise` or `sd` on top" if study.errors else ""
+    elif not study.unstated.any():
         errors = "The errors are as each target's `noise` or `sd` says"
     elif engine == "ensemble":
         errors = "The errors are independent and normal, and of one size in each series"
@@ -61,19 +57,32 @@ def _assumptions(problem: Problem, engine: str) -> list[str]:
         errors = (
             "The errors may be correlated or uneven, in the ways that the residuals cannot rule out"
         )
-    shape = ["The posterior has one mode, and is about normal."] * (engine == "ensemble")
-    return ["The model and the priors are right.", f"{errors}.", *shape]
+    assumptions = ["The model and the priors are right.", f"{errors}."]
+    if engine == "ensemble":
+        assumptions.append("The posterior has one mode, and is about normal.")
+    if len(rounded := np.flatnonzero(study.rounding).tolist()):
+        first = (
+            f"{study.objective.label(rounded[0])} is within {study.rounding[rounded[0]] / 2:.2g}"
+        )
+        assumptions.append(
+            f"A value that the model leaves to no chance is exact but for rounding: {first}."
+        )
+    return assumptions
 
 
 def _central(study: Study, sampled: Sampled) -> Score:
-    """The medians; or the draw in the thickest part, if they fall between modes."""
-    unknowns, evaluate, draws = study.unknowns, study.evaluate, sampled.draws
+    """The medians; or the draw in the thickest part, if they fall between modes.
+
+    Parameters that an equation ties together take their means, which meet it as medians do not.
+    """
+    prior, evaluate, draws, space = study.prior, study.evaluate, sampled.draws, study.problem.space
     density, point = best_fitted(draws, study.rng).log_density, np.median(draws, axis=0)[None]
-    if density(point)[0] < np.quantile(density(draws), 0.2) or not np.isfinite(
-        unknowns.log_prior(point)[0]
-    ):
+    for at in (space.names.index(n) for d in space.derived for n in d.weights if n in space.names):
+        point[0, at] = prior.margins[at].places(prior.margins[at].values(draws[:, at]).mean())
+    thin = density(point)[0] < np.quantile(density(draws), _THIN)
+    if thin or not np.isfinite(prior.log_density(point)[0]):
         point = draws[np.argmax(density(draws)), None]
-    x = study.problem.space.snap(unknowns.in_the_box(point))[0]
+    x = space.snap(prior.to_box(point))[0]
     runs = sampled.checked[sampled.checked.worked]
     if not study.problem.stochastic:
         with suppress(Stop):
@@ -103,21 +112,25 @@ def _check_sample_sizes(study: Study) -> list[str]:
 def posterior(problem: Problem, evaluate: Evaluate, rng: Generator, options: Posterior) -> Outcome:
     options.check(problem)  # the trial has settled whether the model is stochastic
     engine, why = options.chosen(problem)
-    unknowns = Unknowns(
-        problem.space, noises_of(problem) * (engine != "ensemble"), problem.stochastic
-    )
-    study = Study(evaluate, unknowns, rng, options.typical_runs(problem), options.draws)
+    study = Study(evaluate, rng, options.typical_runs(problem), options.draws, engine != "ensemble")
     with evaluate.meter.holding_back(0):  # what follows depends on the budget, which may be raised
         sizes = list(map(Code.ROUGH_INTERVALS.says, _check_sample_sizes(study)))
+        study.rounding = rounding_of(study)
     try:
         sampled = _ENGINES[engine][problem.stochastic](study)
     except NothingPossibleError:
         raise JobFailedError(
             "The data are impossible at every draw of the priors. Widen the priors, or the `noise`."
         ) from None
-    prior = unknowns.draw(max(_PRIOR_DRAWS // max(unknowns.size // 10, 1), 4000), rng)
+    except NotArrivedError:
+        raise JobFailedError(
+            "The posterior is too narrow beside the priors to be drawn. Narrow the priors, or give "
+            "the targets a wider `noise`."
+        ) from None
+    prior = study.prior.sample(max(_PRIOR_DRAWS // max(study.prior.size // 10, 1), 4000), rng)
     sampled.reasons += sizes + rounds_agree(study, sampled) + prior_conflicts(study, sampled, prior)
-    sampled.reasons += data_are_possible(study, sampled) if problem.stochastic else []
+    if problem.stochastic:
+        sampled.reasons += data_are_possible(study, sampled) or uses_the_data(study, sampled)
     if (checked := int(sampled.checked.worked.sum())) < FEWEST_CHECKED:
         sampled.reasons.append(
             Code.BUDGET_CUT_CHECKS.says(
@@ -129,9 +142,7 @@ def posterior(problem: Problem, evaluate: Evaluate, rng: Generator, options: Pos
         checked < len(sampled.checked)
     )
     columns = columns_of(study, sampled.draws)
-    inference, notes = inference_of(
-        study, sampled, columns, _assumptions(problem, engine) + failures
-    )
+    inference, notes = inference_of(study, sampled, columns, _assumptions(study, engine) + failures)
     if idle := uninformed(study, sampled, prior):
         notes.append(
             Code.UNINFORMED.says(

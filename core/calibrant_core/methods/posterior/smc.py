@@ -10,9 +10,10 @@ from calibrant_core.arrays import Floats
 from calibrant_core.diagnostics import Code
 from calibrant_core.errors import JobFailedError
 from calibrant_core.evaluation.budget import Stop
+from calibrant_core.evaluation.run_table import RunTable
 from calibrant_core.methods.posterior.emulator.modes import find_modes, likelihood_of
 from calibrant_core.methods.posterior.emulator.summaries import Summaries, features_of
-from calibrant_core.methods.posterior.study import Runs, Sampled, Study
+from calibrant_core.methods.posterior.study import Sampled, Study
 from calibrant_core.numerics.mixtures import Mixture, best_fitted, covariance_of
 from calibrant_core.numerics.regression import Design, Regression, Whitener, flat, linear
 from calibrant_core.numerics.tempering import effective_size, resampled
@@ -23,7 +24,7 @@ _GENERATIONS, _KEPT = 10, 0.15
 _FEWEST_EFFECTIVE = 100
 
 
-def _checked(study: Study, draws: Floats) -> Runs:
+def _checked(study: Study, draws: Floats) -> RunTable:
     return study.simulate(
         draws[study.rng.integers(len(draws), size=min(study.last_round, study.check_runs))]
     )
@@ -34,7 +35,7 @@ def tempered(study: Study) -> Sampled:
     best = (
         None
         if not study.unstated.any()
-        else find_modes(study, min(study.runs // 10, 100 * study.unknowns.size + 200))[0][0]
+        else find_modes(study, min(study.runs // 10, 100 * study.prior.size + 200))[0][0]
     )
     likelihood = likelihood_of(study, best)
 
@@ -89,11 +90,11 @@ def tempered(study: Study) -> Sampled:
 
 
 class _Population:
-    """The runs so far. A run's weight is its prior over the mixture of all the proposals."""
+    """The runs so far. A run's weight is its prior over the proposal that it was drawn from."""
 
     def __init__(self, study: Study, size: int):
         self._study, objective = study, study.objective
-        runs = study.simulate(study.unknowns.draw(size, study.rng))
+        runs = study.simulate(study.prior.sample(size, study.rng))
         study.need(runs, 100)
         self.points, self._values = runs.points, study.as_observed(runs)
         self._observed = objective.observed[objective.fitted]
@@ -106,10 +107,10 @@ class _Population:
         """With `keep`, the earlier generation stays, as another sample of the same target."""
         study = self._study
         points = proposal.draw(20 * size, study.rng)
-        runs = study.simulate(points[np.isfinite(study.unknowns.log_prior(points))][:size])
+        runs = study.simulate(points[np.isfinite(study.prior.log_density(points))][:size])
         if len(runs) < size / 2:
             return
-        log_weights = study.unknowns.log_prior(runs.points) - proposal.log_density(runs.points)
+        log_weights = study.prior.log_density(runs.points) - proposal.log_density(runs.points)
         values, kept = study.as_observed(runs), slice(None if keep else 0)
         self.points, self._values = (
             np.vstack([self.points[kept], runs.points]),
@@ -142,7 +143,7 @@ class _Population:
             trend = Regression(Design(misses, linear, weights, flat), points, rotated=False)
             moved = points - trend(misses) + trend(0 * misses[:1])
             points = np.where(
-                np.isfinite(self._study.unknowns.log_prior(moved))[:, None], moved, points
+                np.isfinite(self._study.prior.log_density(moved))[:, None], moved, points
             )
         return points, log_weights
 

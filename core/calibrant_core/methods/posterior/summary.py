@@ -10,8 +10,10 @@ from typing_extensions import TypedDict
 from calibrant_core.arrays import Floats
 from calibrant_core.diagnostics import Diagnostic
 from calibrant_core.formats.documents import Document
-from calibrant_core.inference.bands import error_of, observation_bands
-from calibrant_core.inference.holdouts import judged, not_judged
+from calibrant_core.inference.bands.observation_error import stated_errors
+from calibrant_core.inference.bands.of_the_targets import bands_of
+from calibrant_core.inference.bands.spreads import SampleSpread
+from calibrant_core.inference.uncertainty import Empirical
 from calibrant_core.methods.posterior.study import Sampled, Study
 from calibrant_core.parameters.dimensions import Category
 from calibrant_core.result_types import Number
@@ -39,7 +41,7 @@ class Sampling(TypedDict):
     draws: int
     """The number of draws."""
     rounds: int
-    """What each round of runs did."""
+    """The number of rounds of runs."""
     checks: dict[str, Number]
     """The figures of the checks."""
     marginals: dict[str, Histogram]
@@ -48,19 +50,19 @@ class Sampling(TypedDict):
 
 def columns_of(study: Study, points: Floats) -> dict[str, Any]:
     """The values of every scalar: the model's, and then the noise's."""
-    space, unknowns = study.problem.space, study.unknowns
-    xs = unknowns.in_the_box(points)
+    space, prior = study.problem.space, study.prior
+    xs = prior.to_box(points)
     columns = space.completed(
         {d.name: d.values(x) for d, x in zip(space.dimensions, xs.T, strict=True)}
     )
-    for axis, places in zip(unknowns.axes[space.size :], points.T[space.size :], strict=True):
+    for axis, places in zip(prior.margins[space.size :], points.T[space.size :], strict=True):
         columns[axis.name + "'" * sum(name.rstrip("'") == axis.name for name in columns)] = (
             axis.values(places)
         )
     return columns
 
 
-def _estimate(values: Any) -> Document:
+def _estimate(values: Any, ends: Floats | None) -> Document:
     if values.dtype == object:
         commonest = Counter(map(repr, values)).most_common(1)[0][0]
         return {
@@ -70,12 +72,12 @@ def _estimate(values: Any) -> Document:
             "ci95": None,
         }
     method: Any = "nearest" if values.dtype.kind == "i" else "linear"
-    low, middle, high = np.quantile(values, [0.025, 0.5, 0.975], method=method).tolist()
+    middle = np.quantile(values, 0.5, method=method).item()
     return {
         "estimate": middle,
         "mean": values.mean(),
         "se": values.std(ddof=1),
-        "ci95": [low, high],
+        "ci95": ends,
     }
 
 
@@ -87,7 +89,7 @@ def _rounded(values: Any) -> list[Any]:
 
 def marginals(study: Study, draws: dict[str, Any], prior: dict[str, Any]) -> dict[str, Document]:
     """Each bin's share of the draws. The bins reach a little beyond the posterior."""
-    logs, found = {axis.name: axis.log for axis in study.unknowns.axes}, {}
+    logs, found = {axis.name: axis.log for axis in study.prior.margins}, {}
     for name, values in draws.items():
         log = logs.get(name, False) and values.dtype.kind == "f"
         if isinstance(dimension := study.problem.space.scalars.get(name), Category):
@@ -118,47 +120,26 @@ def marginals(study: Study, draws: dict[str, Any], prior: dict[str, Any]) -> dic
 
 
 def _bands(study: Study, sampled: Sampled) -> tuple[Document, list[Diagnostic]]:
-    objective, runs = study.objective, sampled.checked[sampled.checked.worked]
-    learnt = sampled.observation_errors
-    parts: Document = {"observation_errors": list(map(asdict, learnt.values()))}
+    objective, runs, errors = study.objective, sampled.checked.working, sampled.observation_errors
     if len(runs) < 2:
-        return parts, []
-    with np.errstate(all="ignore"):
-        ends = np.quantile(
-            [objective.as_shares(row) for row in runs.values],
-            [0.025, 0.975],
-            axis=0,
-            method="weibull",
-        )
-    mean, cells = runs.values.mean(axis=0), np.ones(len(objective.observed), bool)
-    own = [
-        learnt.get(at) or error_of(series, list(learnt.values()))
-        for at, series in enumerate(objective.series)
-    ]
-    pi95, known = observation_bands(objective, own, mean, ends, np.zeros(len(cells)), cells)
-    known |= study.problem.stochastic
-    parts["bands"] = {"pi95": np.where(known, pi95, np.nan)} | (
-        {} if study.problem.stochastic else {"ci95": ends}
-    )
-    doubts = not_judged(objective, known)
-    if (judgeable := objective.holdouts & known & np.isfinite(pi95).all(axis=0)).any():
-        parts["holdouts"], more = judged(objective, mean, pi95, judgeable)
-        doubts += more
-    return parts, doubts
+        return {"observation_errors": list(map(asdict, errors.values()))}, []
+    whole = SampleSpread.of(np.array([objective.as_shares(row) for row in runs.values]))
+    spreads = [(spread := whole[part], spread) for _, part in objective.observed_parts]
+    mean = runs.values.mean(axis=0)
+    bands = bands_of(study.problem, errors, mean, spreads, sd_includes_runs=False)
+    return bands.document(with_ci95=not study.problem.stochastic), bands.diagnostics
 
 
 def inference_of(
     study: Study, sampled: Sampled, columns: dict[str, Any], assumptions: list[str]
 ) -> tuple[Document, list[Diagnostic]]:
-    space, unknowns = study.problem.space, study.unknowns
-    estimates = {name: _estimate(values) for name, values in columns.items()}
+    space, intervals = study.problem.space, Empirical(columns).intervals()
+    estimates = {name: _estimate(values, intervals.get(name)) for name, values in columns.items()}
     numbers = [name for name in space.names if columns[name].dtype != object]
     kept = min(_MOST_KEPT, max(_MOST_NUMBERS // len(columns), 200))
-    medians = [
-        {key: v.item() for key, v in own.items()}
-        for own in unknowns.estimates(np.median(sampled.draws, axis=0)[None])
-    ]
-    sampled.observation_errors |= study.observation_errors(unknowns.noises, medians)
+    if sampled.nuisance is None:
+        nuisance = study.typical_nuisance(sampled)
+        sampled.observation_errors |= stated_errors(study.objective, study.errors, nuisance)
     bands, doubts = _bands(study, sampled)
     inference = {
         "method": "posterior",

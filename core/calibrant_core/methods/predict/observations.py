@@ -7,15 +7,20 @@ import numpy as np
 
 from calibrant_core.arrays import Floats
 from calibrant_core.diagnostics import Diagnostic
-from calibrant_core.inference.bands import ObservationError, error_of, observation_bands
+from calibrant_core.inference.bands.observation_error import (
+    ObservationError,
+    error_of,
+)
+from calibrant_core.inference.bands.of_the_targets import bands_of
+from calibrant_core.inference.bands.spreads import NormalSpread
 from calibrant_core.inference.errors.error_model import as_implied
-from calibrant_core.inference.holdouts import judged, not_judged
 from calibrant_core.inference.residual_covariance import stated
-from calibrant_core.inference.sandwich import t_quantile
+from calibrant_core.inference.sandwich import Z95, t_quantile
 from calibrant_core.keys.parts import folded
 from calibrant_core.methods.predict.options import Fitted
 from calibrant_core.methods.predict.variance_components import TotalError, total_error
 from calibrant_core.problem import Problem
+from calibrant_core.targets.transforms import Transform
 
 
 def observation_errors(problem: Problem, fitted: Fitted) -> list[ObservationError]:
@@ -34,10 +39,7 @@ def observed(
 ) -> TotalError:
     """With the errors of observations, for the outputs whose single rows were observed."""
     pi95, variance = error.pi95.copy(), np.full(len(rows), np.nan)
-    run_sd, given = (
-        np.sqrt(error.simulation),
-        stated(problem.objective, np.isfinite(problem.objective.sd)).sd,
-    )
+    given = stated(problem.objective, np.isfinite(problem.objective.sd)).sd
     places: dict[str, dict[tuple[object, ...], int]] = {}
     for at, row in enumerate(rows):
         places.setdefault(folded(row["output"]), {})[row.get("table"), *row["key"].values()] = at
@@ -46,12 +48,14 @@ def observed(
             continue
 
         def widen(at: Any, trials: Any, own: ObservationError = own, **of_the_data: Any) -> None:
-            means, ends = error.mean[at] * trials, error.pi95[:, at] * trials
-            pi95[:, at] = own.band(means, ends, run_sd[at] * trials, **of_the_data) / trials
-            alone = own.band(means, np.array([means, means]), run_sd[at] * trials, **of_the_data)
-            variance[at] = (np.ptp(alone, axis=0) / trials / 2 / t_quantile(np.inf)) ** 2
+            mean, run = (each[at].scaled(trials) for each in (error.of_the_mean, error.of_a_run))
+            run = run if problem.stochastic else mean
+            pi95[:, at] = own.band(mean, run, **of_the_data) / trials
+            exact = NormalSpread(mean.means, np.zeros(len(at)), Transform())
+            alone = (np.ptp(own.band(exact, exact, **of_the_data), axis=0) / trials / 2 / Z95) ** 2
+            variance[at] = np.maximum(alone - own.includes_runs * error.simulation[at], 0)
 
-        widen(list(found.values()), own.options.get("trials", 1))
+        widen(np.array(list(found.values())), own.options.get("trials", 1))
         for series, part in problem.objective.parts:
             keys = [(None, *series.key(at).values()) for at in range(len(series.observed))]
             cells = np.flatnonzero([key in found for key in keys])
@@ -59,13 +63,17 @@ def observed(
                 trials = np.broadcast_to(series.noise_options.get("trials", 1), len(keys))[cells]
                 sd = None if series.sd is None else given[part][cells]
                 widen(
-                    [found[keys[cell]] for cell in cells], trials, series=series, cells=cells, sd=sd
+                    np.array([found[keys[cell]] for cell in cells]),
+                    trials,
+                    series=series,
+                    cells=cells,
+                    sd=sd,
                 )
     return replace(error, pi95=pi95, observation=variance)
 
 
 def judged_holdouts(
-    problem: Problem, errors: list[ObservationError], values: Floats
+    problem: Problem, fitted: Fitted, errors: list[ObservationError], values: Floats
 ) -> tuple[list[dict[str, Any]], list[Diagnostic]]:
     """`values` are indexed by draw, seed and holdout."""
     objective, cells = problem.objective, problem.objective.holdouts
@@ -73,10 +81,7 @@ def judged_holdouts(
     whole[:, cells] = values.reshape(len(whole), -1) * objective.trials[cells]
     shares = np.array([objective.as_shares(row) for row in whole]).reshape(*values.shape[:2], -1)
     error, mean = total_error(shares, np.zeros(len(cells)), estimated=True), whole.mean(axis=0)
-    own = [error_of(series, errors) for series in objective.targets.series]
-    ends, known = observation_bands(
-        objective, own, mean, error.pi95, np.sqrt(error.simulation), cells
-    )
-    known |= problem.stochastic
-    rows, doubts = judged(objective, mean, ends, cells & known & np.isfinite(ends).all(axis=0))
-    return rows, doubts + not_judged(objective, known)
+    spreads = [(error.of_the_mean[p], error.of_a_run[p]) for _, p in objective.observed_parts]
+    of_a_posterior = bool(fitted.inference and fitted.inference.kind == "posterior")
+    bands = bands_of(problem, {}, mean, spreads, not of_a_posterior, errors)
+    return bands.holdouts, bands.diagnostics

@@ -5,6 +5,7 @@ from typing import Annotated, Any
 from pydantic import ConfigDict, Field, field_validator, model_validator
 
 from calibrant_core.errors import InputError, counted, listing, suggestion
+from calibrant_core.evaluation.witness import Witness
 from calibrant_core.formats.validation import Count, Names, Section, Whole
 from calibrant_core.methods.base import Options
 from calibrant_core.problem import Problem
@@ -34,7 +35,14 @@ class _Covariance(_Part):
     matrix: list[list[float]]
 
 
+class _Estimate(_Part):
+    ci95: list[float] | None = None
+
+
 class _Inference(_Part):
+    kind: str | None = None
+    parameters: dict[str, _Estimate] = Field(default_factory=dict)
+    curved_ridge: bool = False
     covariance: _Covariance | None = None
     bootstrap: dict[str, list[float]] | None = None
     sample: dict[str, list[Any]] | None = None
@@ -62,6 +70,7 @@ class _Diagnostic(_Part):
 
 class _Provenance(_Part):
     model_files: str | None = None
+    witness: Witness | None = None
 
 
 class _Details(_Part):

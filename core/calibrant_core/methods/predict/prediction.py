@@ -15,6 +15,7 @@ from calibrant_core.evaluation.confirmation import if_many_fail
 from calibrant_core.evaluation.evaluate import Evaluate
 from calibrant_core.evaluation.outcome import Outcome
 from calibrant_core.evaluation.trial import nothing_works
+from calibrant_core.evaluation.witness import check_unchanged
 from calibrant_core.formats.run_outputs import Outputs
 from calibrant_core.inference.sample_sizes import sampling_variance
 from calibrant_core.methods.predict.draws import draw_parameters
@@ -141,6 +142,8 @@ class _Prediction:
 
     def run(self, rng: Generator) -> Outcome:
         trials, problem, options = self._trial(), self._problem, self._options
+        if witness := options.fitted.provenance.witness:
+            check_unchanged(witness, self._evaluate)
         draws = draw_parameters(problem.space, options.fitted, options.draws, rng)
         holdouts = [s for s in problem.objective.targets.series if s.spec.role == "holdout"]
         readings = {
@@ -158,7 +161,7 @@ class _Prediction:
             values = baseline.plain(
                 len(baseline.reading.rows) + np.arange(baseline.reading.holdouts)
             )
-            judged, doubts = judged_holdouts(problem, self._errors, values)
+            judged, doubts = judged_holdouts(problem, options.fitted, self._errors, values)
             self._diagnostics += doubts
         details = {
             "from": options.fitted.id,

@@ -10,9 +10,7 @@ from typing import Any
 import numpy as np
 
 from calibrant_core.arrays import Floats, Mask
-from calibrant_core.inference.sandwich import t_quantile
-
-_Z = t_quantile(np.inf)
+from calibrant_core.inference.bands.spreads import ENDS, SampleSpread
 
 
 @dataclass(frozen=True)
@@ -24,10 +22,12 @@ class TotalError:
     simulation: Floats
     sampling: Floats
     """NaN where no sample is described."""
+    of_the_mean: SampleSpread
+    """The value that the model gives on average."""
+    of_a_run: SampleSpread
     ci95: Floats
-    """For the value that the model gives on average."""
     pi95: Floats
-    """For one run, which is how a real outcome would turn out."""
+    """For how a real outcome would turn out."""
     drowned: Mask
     """Where the seeds' luck hides the estimation error, and widens `ci95` much."""
     observation: Floats | None = None
@@ -62,19 +62,16 @@ def total_error(values: Floats, sampling: Floats, estimated: bool) -> TotalError
         estimation_se = (
             simulation / seeds * np.sqrt(2 / draws * seeds / max(seeds - 1, 1)) * estimated
         )
-        ci95 = _interval(means, mean, estimation, unsure + estimation_se)
-        pi95 = _interval(values.reshape(-1, size), mean, estimation + simulation, beside)
-    return TotalError(
-        mean, estimation, simulation, sampling, ci95, pi95, estimation_se > estimation
-    )
+        of_the_mean = _spread(means, mean, estimation, unsure + estimation_se)
+        of_a_run = of_the_mean
+        if seeds > 1:
+            of_a_run = _spread(values.reshape(-1, size), mean, estimation + simulation, beside)
+    spreads = of_the_mean, of_a_run, of_the_mean.at(ENDS), of_a_run.at(ENDS)
+    return TotalError(mean, estimation, simulation, sampling, *spreads, estimation_se > estimation)
 
 
-def _interval(sample: Floats, mean: Floats, variance: Floats, normal: Floats) -> Floats:
-    """The sample's own quantiles, which keep its skew, at `variance`; and a `normal` part."""
-    half_widths = np.quantile(sample, [0.025, 0.975], axis=0, method="weibull") - mean
+def _spread(sample: Floats, mean: Floats, variance: Floats, normal: Floats) -> SampleSpread:
+    """With the sample's shape at this `variance`, and a `normal` part."""
     seen = sample.var(axis=0, ddof=1)
-    half_widths *= np.sqrt(np.minimum(variance / np.where(seen > 0, seen, 1), 1))
-    signs = np.array([[-1], [1]])
-    return np.asarray(
-        mean + signs * np.sqrt(np.maximum(signs * half_widths, 0) ** 2 + _Z**2 * normal)
-    )
+    shrinkage = np.sqrt(np.minimum(variance / np.where(seen > 0, seen, 1), 1))
+    return SampleSpread(sample, mean, shrinkage, normal)

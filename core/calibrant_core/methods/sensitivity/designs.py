@@ -27,6 +27,7 @@ from calibrant_core.methods.sensitivity.indices import (
 )
 from calibrant_core.methods.sensitivity.options import REPEATED, Sensitivity
 from calibrant_core.methods.sensitivity.study import Effect, Measures, Runs, Study
+from calibrant_core.methods.sensitivity.tails import Tails
 
 _NODES = 4096
 _EMULATORS, _MOST_EMULATORS = 12, 48
@@ -42,7 +43,9 @@ def _measures(indices: Indices, effect: Effect, unexplained: Floats | None = Non
     return Measures(figures, indices.total, indices.noise, indices.variance, unexplained, effect)
 
 
-def by_emulator(study: Study, options: Sensitivity, rows: int, rng: Generator) -> Found:
+def by_emulator(
+    study: Study, options: Sensitivity, rows: int, tails: Tails, rng: Generator
+) -> Found:
     problem, factors = study.evaluate.problem, study.factors
     design_rng, node_rng, bootstrap_rng = rng.spawn(3)
     each = options.seeds_a_point(problem, "auto")
@@ -64,7 +67,8 @@ def by_emulator(study: Study, options: Sensitivity, rows: int, rng: Generator) -
         stage = f"fitting emulator {at} of {len(chunks)}"
         tick = partial(study.evaluate.meter.progressed, stage)
         parts.append(decomposed(factors, nodes, xs[kept], own[kept], weights[:, kept], tick))
-    variances = pooled(_side_by_side([each.variances for each in parts]), runs.members)
+    bulk = _side_by_side([each.variances for each in parts])
+    variances = pooled(tails.added_to(bulk, runs.columns, bootstrap_rng), runs.members)
     missed = pooled(_side_by_side([each.missed for each in parts]), runs.members)
     indices = indices_of(variances, missed)
     places = [(part, at) for part, own in zip(parts, chunks, strict=True) for at in range(len(own))]
@@ -91,7 +95,9 @@ def _side_by_side(parts: list[Parts]) -> Parts:
     return type(parts[0])(*(np.concatenate([getattr(p, n) for p in parts], -1) for n in names))
 
 
-def by_sampling(study: Study, options: Sensitivity, rows: int, rng: Generator) -> Found:
+def by_sampling(
+    study: Study, options: Sensitivity, rows: int, tails: Tails, rng: Generator
+) -> Found:
     problem = study.evaluate.problem
     design_rng, bootstrap_rng = rng.spawn(2)
     design = saltelli_design(study.factors, rows, design_rng)
@@ -100,6 +106,7 @@ def by_sampling(study: Study, options: Sensitivity, rows: int, rng: Generator) -
     if not len(runs.columns):
         return runs, None
     variances = sobol_variances(runs.values, bootstrap_weights(len(runs.xs), bootstrap_rng))
+    variances = tails.added_to(variances, runs.columns, bootstrap_rng)
 
     def effect(_: int, column: int) -> tuple[Floats, Floats]:
         return runs.xs.reshape(-1, problem.space.size), runs.values[..., column].mean(2).ravel()
@@ -107,7 +114,9 @@ def by_sampling(study: Study, options: Sensitivity, rows: int, rng: Generator) -
     return runs, _measures(indices_of(pooled(variances, runs.members)), effect)
 
 
-def by_trajectories(study: Study, options: Sensitivity, rows: int, rng: Generator) -> Found:
+def by_trajectories(
+    study: Study, options: Sensitivity, rows: int, tails: Tails, rng: Generator
+) -> Found:
     """A series' μ* and σ are the root mean squares of its values'."""
     problem = study.evaluate.problem
     design_rng, bootstrap_rng = rng.spawn(2)

@@ -15,6 +15,7 @@ from calibrant_core.methods.sensitivity.options import Sensitivity
 from calibrant_core.methods.sensitivity.reading import Reading, outputs_of, trial_runs
 from calibrant_core.methods.sensitivity.study import Measures, Runs, Study
 from calibrant_core.methods.sensitivity.summary import details_of
+from calibrant_core.methods.sensitivity.tails import Tails, measure_tails
 from calibrant_core.problem import Problem
 from calibrant_core.runs import TOLERABLE_FAILURES
 
@@ -35,8 +36,16 @@ def sensitivity(
     trial = outputs_of(trial_runs(problem, meter))
     reading = Reading(problem, trial, options.outputs, options.index, most)
     study, rows = Study(evaluate, factors, reading), options.rows(problem)
+    spare = min(options.typical_runs(problem), meter.left)
+    if options.points:
+        spare = min(spare, meter.left - rows * options.runs_a_row(problem, design))
+    tails = (
+        Tails()
+        if design == "morris"
+        else measure_tails(study, spare, np.random.default_rng([problem.spec.seed, 2]))
+    )
     rows = rows if options.points else min(rows, options.rows_within(meter.left, problem, design))
-    runs, measures = _DESIGNS[design](study, options, rows, rng)
+    runs, measures = _DESIGNS[design](study, options, rows, tails, rng)
     notes = list(reading.diagnostics)
     if measures and (poor := _of_outputs(study, measures.poorly_emulated)).any() and not runs.stop:
         more = options.rows_within(meter.left, problem, "sobol") if problem.spec.budget.runs else 0
@@ -48,14 +57,14 @@ def sensitivity(
                 )
             )
             design, rows = "sobol", more
-            runs, measures = by_sampling(study, options, rows, rng)
+            runs, measures = by_sampling(study, options, rows, tails, rng)
     if measures is None:
         names = _named(study, np.ones(len(reading.outputs), bool))
         raise JobFailedError(
             f"No parameter changed {names} in {counted(meter.used, 'run')}. Does the model use its "
             "parameters, and are these the right `outputs`?"
         )
-    reasons = list(_reasons(study, runs, measures, options))
+    reasons = [*_reasons(study, runs, measures, options), *tails.reasons(study)]
     if runs.stop:
         text = f"The budget allowed {len(runs.xs):,} of the design's {rows:,} points. Raise it."
         notes.append(Code.BUDGET_CUT_SAMPLE.says(text))

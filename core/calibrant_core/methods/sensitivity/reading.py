@@ -16,6 +16,7 @@ from calibrant_core.evaluation.output_series import described, output_series
 from calibrant_core.evaluation.trial import differ, nothing_works
 from calibrant_core.formats.run_outputs import Outputs
 from calibrant_core.keys.parts import TIME_NAME, spelled
+from calibrant_core.parameters.step_sizes import ASTRONOMICAL
 from calibrant_core.problem import Problem
 from calibrant_core.runs import (
     FailureKind,
@@ -167,10 +168,13 @@ class Reading:
         except UnusableOutputError as error:
             errors.append(error)
         values = np.concatenate([*parts, [loss] * (1 + self._with_loss)])
-        if not np.isfinite(values[:-1]).any():
+        usable = np.abs(values) < ASTRONOMICAL  # a variance of larger ones would overflow
+        if not usable[:-1].any():
             nothing = "The model returned no finite value of the outputs."
+            if len(huge := values[:-1][np.isfinite(values[:-1])]):
+                nothing = f"The model returned {huge[0]:.3g}, which is too large to be analysed."
             raise errors[0] if errors else UnusableOutputError(FailureKind.NOT_FINITE, nothing)
-        return np.where(np.isfinite(values), values, np.nan)
+        return np.where(usable, values, np.nan)
 
     def recorded_loss(self, simulated: Floats) -> float:
         return math.inf if math.isnan(simulated[-1]) else float(simulated[-1])

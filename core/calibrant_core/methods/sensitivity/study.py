@@ -78,6 +78,18 @@ class Study:
 
     def run(self, xs: Floats, row_seeds: Sequence[Sequence[int]], fewest: int) -> Runs:
         """`xs` go by row and point. The points of a row share its seeds."""
+        values, asked, stop = self.simulated(xs, row_seeds)
+        if len(values) < fewest:
+            raise JobFailedError(
+                f"The budget ended after {len(values):,} of the {fewest:,} points that the design "
+                "needs at least. Resume the job with a larger one."
+            )
+        return self._examined(xs[: len(values)], values, asked, stop)
+
+    def simulated(
+        self, xs: Floats, row_seeds: Sequence[Sequence[int]]
+    ) -> tuple[Floats, Mask, str | None]:
+        """All the values of the rows that the budget allows, the runs asked for, and any stop."""
         shape = (*xs.shape[:2], max(map(len, row_seeds)))
         values = np.full((*shape, len(self.reading.keys)), np.nan)
         asked, done, stop = np.zeros(shape, bool), 0, None
@@ -92,12 +104,7 @@ class Study:
                     if run.values is not None:
                         values[done, at // count, at % count] = run.values[:-1]
                 done += 1
-        if done < fewest:
-            raise JobFailedError(
-                f"The budget ended after {done:,} of the {fewest:,} points that the design needs "
-                "at least. Resume the job with a larger one."
-            )
-        return self._examined(xs[:done], values[:done], asked[:done], stop)
+        return values[:done], asked[:done], stop
 
     def _requests(self, xs: Floats, own_seeds: Sequence[int]) -> list[Request]:
         space = self.factors.space

@@ -15,11 +15,11 @@ from calibrant_core.evaluation.outcome import Outcome
 from calibrant_core.evaluation.scores import Leaderboard, Score
 from calibrant_core.exploration.optional import Analyses, LeftOutError
 from calibrant_core.formats.documents import Document
-from calibrant_core.methods.ga import with_indicators
-from calibrant_core.methods.hill_climb import on_sphere
+from calibrant_core.inference.fit_by_output import with_indicators
 from calibrant_core.methods.two_stage.linearity import responses
 from calibrant_core.methods.two_stage.long_run import long_run
 from calibrant_core.methods.two_stage.options import Robustness, TwoStage
+from calibrant_core.optimise.moves import on_sphere
 from calibrant_core.result_types import Number, Point
 from calibrant_core.runs import seeds
 

@@ -29,6 +29,9 @@ class Family(Protocol):
 
     def quantile(self, share: Any, mean: Floats, own: Own) -> Any: ...
 
+    def cdf(self, y: Floats, mean: Floats, own: Own) -> Any:
+        """The chance of at most y. For counts it is interpolated smoothly, from 0 at y = -1."""
+
 
 class Normal:
     def _scale(self, mean: Floats, own: Own) -> Any:
@@ -52,6 +55,9 @@ class Normal:
 
     def quantile(self, share: Any, mean: Floats, own: Own) -> Any:
         return mean + special.ndtri(share) * self._scale(mean, own)
+
+    def cdf(self, y: Floats, mean: Floats, own: Own) -> Any:
+        return special.ndtr(-self.residuals(y, mean, own))
 
 
 class Lognormal(Normal):
@@ -90,6 +96,9 @@ class StudentT:
 
     def quantile(self, share: Any, mean: Floats, own: Own) -> Any:
         return mean + special.stdtrit(own["dof"], share) * own["sd"]
+
+    def cdf(self, y: Floats, mean: Floats, own: Own) -> Any:
+        return special.stdtr(own["dof"], (y - mean) / own["sd"])
 
 
 class Counts:
@@ -138,6 +147,9 @@ class Counts:
     def quantile(self, share: Any, mean: Floats, own: Own) -> Any:
         return self._distribution(np.clip(mean, 0, own.get("trials", np.inf)), own).ppf(share)
 
+    def cdf(self, y: Floats, mean: Floats, own: Own) -> Any:
+        return special.gammaincc(np.maximum(y + 1, 0), np.maximum(mean, POISSON_FLOOR))
+
 
 class NegativeBinomial(Counts):
     def _kernel(self, y: Floats, mean: Floats, own: Own) -> Any:
@@ -153,6 +165,10 @@ class NegativeBinomial(Counts):
 
     def _frozen(self, stats: Any, mean: Floats, own: Own) -> Any:
         return stats.nbinom(own["dispersion"], own["dispersion"] / (own["dispersion"] + mean))
+
+    def cdf(self, y: Floats, mean: Floats, own: Own) -> Any:
+        k = own["dispersion"]
+        return special.betainc(k, np.maximum(y + 1, 1e-300), k / (k + np.maximum(mean, 0)))
 
 
 class Binomial(Counts):
@@ -170,6 +186,13 @@ class Binomial(Counts):
 
     def _frozen(self, stats: Any, mean: Floats, own: Own) -> Any:
         return stats.binom(own["trials"], mean / own["trials"])
+
+    def cdf(self, y: Floats, mean: Floats, own: Own) -> Any:
+        n = own["trials"]
+        below = special.betainc(
+            np.maximum(n - y, 1e-300), np.maximum(y + 1, 1e-300), np.clip(1 - mean / n, 0, 1)
+        )
+        return np.where(y >= n, 1, below)
 
 
 FAMILIES: dict[str, Family] = {

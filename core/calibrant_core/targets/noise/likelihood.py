@@ -15,7 +15,8 @@ import numpy as np
 
 from calibrant_core.arrays import Floats
 from calibrant_core.errors import InputError, counted
-from calibrant_core.targets.noise.series_noise import Profiled, SeriesNoise
+from calibrant_core.targets.noise.observation_model import ObservationModel
+from calibrant_core.targets.noise.series_noise import SeriesNoise
 
 _LINEAR_FROM = 2.0
 """In x / n, from the reference. A stated noise's x grows as a square far from the fit, and its
@@ -24,11 +25,9 @@ _LINEAR_FROM_IF_ESTIMATED = 100.0
 
 
 class Likelihood:
-    def __init__(self, parts: list[tuple[SeriesNoise, int]], cells: int):
-        """Each fitted series, with the place of its first cell among all the `cells`."""
-        self.parts = [(noise, noise.order.cells + first) for noise, first in parts]
-        self._cells, noises = cells, [noise for noise, _ in parts]
-        self.count = sum(len(noise.observed) for noise in noises)
+    def __init__(self, errors: ObservationModel):
+        self.errors, self.count = errors, errors.count
+        noises = [noise for noise, _ in errors.parts]
         self._deviance = all(noise.is_a_deviance for noise in noises)
         estimated = all(noise.estimates_its_size for noise in noises)
         self._linear_from = _LINEAR_FROM_IF_ESTIMATED if estimated else _LINEAR_FROM
@@ -36,7 +35,7 @@ class Likelihood:
         self._reference = sum(map(_reference, noises))
 
     def check_size(self, parameters: int) -> None:
-        for noise, cells in self.parts:
+        for noise, cells in self.errors.parts:
             if "sd" in noise.estimated and len(cells) <= parameters:
                 raise InputError(
                     f"{noise.series.output} has {counted(len(cells), 'observation')}, which "
@@ -45,17 +44,16 @@ class Likelihood:
                     source=noise.series.source,
                 )
 
-    def profiled(self, compared: Floats) -> list[Profiled]:
-        return [noise.profiled(compared[cells]) for noise, cells in self.parts]
-
     def terms(self, compared: Floats) -> Floats:
-        terms = np.zeros(self._cells)
-        for (_, cells), found in zip(self.parts, self.profiled(compared), strict=True):
+        terms = np.zeros(len(compared))
+        for (_, cells), found in zip(
+            self.errors.parts, self.errors.profiled(compared), strict=True
+        ):
             terms[cells] = found.terms
         return terms
 
     def residuals(self, compared: Floats) -> Floats:
-        found = self.profiled(compared)
+        found = self.errors.profiled(compared)
         residuals = np.concatenate([each.residuals for each in found])
         if self._deviance or not residuals.any():
             return residuals

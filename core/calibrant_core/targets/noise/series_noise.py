@@ -18,7 +18,7 @@ from calibrant_core.targets.transforms import transform_of
 
 _RANGES = {"relative_sd": (1e-6, 100), "dispersion": (1e-4, 1e7), "dof": (0.5, 1e4)}
 """Within which each is estimated. At the far ends, the family is all but a simpler one."""
-_MOST_CORRELATION = 0.9999
+MOST_CORRELATION = 0.9999
 _REMEMBERED_NUMBERS = 4_000_000
 """A search asks again for its recent points' residuals, and each time costs a minimisation."""
 
@@ -165,7 +165,7 @@ class SeriesNoise:
         if not (searched and spread < np.inf):
             return at(np.zeros(len(searched)))
         ranges = _RANGES | {"sd": (max(1e-5 * spread, least), 1e3 * spread)}
-        edge = np.arctanh(_MOST_CORRELATION)
+        edge = np.arctanh(MOST_CORRELATION)
         bounds = [(-edge, edge) if key == "ar1" else tuple(np.log(ranges[key])) for key in searched]
         if len(searched) == 1:
             return at(scipy.optimize.fminbound(loss, bounds[0][0], bounds[0][1], xtol=1e-9))

@@ -8,10 +8,12 @@ to.
 from functools import partial
 
 import numpy as np
-from numpy.random import Generator
 
 from calibrant_core.arrays import Floats
 from calibrant_core.diagnostics import Code
+from calibrant_core.emulate.failures import chance_of_working
+from calibrant_core.emulate.outputs import OutputEmulator
+from calibrant_core.evaluation.run_table import RunTable
 from calibrant_core.methods.posterior.emulator.modes import (
     Mode,
     find_modes,
@@ -19,18 +21,9 @@ from calibrant_core.methods.posterior.emulator.modes import (
     lost_modes,
 )
 from calibrant_core.methods.posterior.emulator.support import Support
-from calibrant_core.methods.posterior.likelihoods import Likelihood
-from calibrant_core.methods.posterior.study import Runs, Sampled, Study
+from calibrant_core.methods.posterior.likelihoods import LogLikelihood
+from calibrant_core.methods.posterior.study import Sampled, Study
 from calibrant_core.numerics.mixtures import best_fitted
-from calibrant_core.numerics.regression import (
-    Design,
-    Regression,
-    Whitener,
-    best_regression,
-    curved_features,
-    flat,
-    log_chance,
-)
 from calibrant_core.numerics.tempering import effective_size
 
 _SEARCH_SHARE, _ROUNDS = 0.45, 5
@@ -40,42 +33,10 @@ _GOOD_ENOUGH = 0.5
 """The effective share of the check's runs. At a half, the log likelihood errs by about 0.8."""
 
 
-class _Expert:
-    """A regression of the outputs, or of their logs where that predicts better."""
-
-    def __init__(self, points: Floats, outputs: Floats, rng: Generator):
-        self._whitened = Whitener(points)
-        inputs, positive = self._whitened(points), (outputs > 0).all(axis=0)
-        logs = np.log(np.where(positive, outputs, 1))
-        choices = (
-            [flat, *curved_features(inputs, rng, 200)]
-            if len(points) > 2 * points.shape[1] + 4
-            else [flat]
-        )
-        design = Design(inputs, choices[min(1, len(choices) - 1)])
-        plain, logged = (
-            Regression(design, each, rotated=False).held_out for each in (outputs, logs)
-        )
-        self._logged = positive & (np.abs(logged * outputs).sum(axis=0) < np.abs(plain).sum(axis=0))
-        scaled = np.where(self._logged, logs, outputs)
-        self._sd = scaled.std(axis=0) + 1e-300
-        self._regression = best_regression(inputs, scaled / self._sd, choices, exact=True)
-        self._floor = np.where((outputs >= 0).all(axis=0), outputs.min(axis=0) / 100, -np.inf)
-        self.misses = self._restored(scaled - self._regression.held_out * self._sd) - outputs
-        """Of each run, had it been left out."""
-
-    def _restored(self, scaled: Floats) -> Floats:
-        scaled[:, self._logged] = np.exp(scaled[:, self._logged].clip(max=200))
-        return np.asarray(np.maximum(scaled, self._floor))
-
-    def __call__(self, points: Floats) -> Floats:
-        return self._restored(self._regression(self._whitened(points)) * self._sd)
-
-
 class _Emulator:
     """One expert for all the runs, or one for each cluster of them if those predict better."""
 
-    def __init__(self, study: Study, runs: Runs, failed: Runs, likelihood: Likelihood):
+    def __init__(self, study: Study, runs: RunTable, failed: RunTable, likelihood: LogLikelihood):
         self._study, self._likelihood, rng = study, likelihood, study.rng
         self._limits = _limits(study)
         self.around, points = runs.points, self._inputs(runs.points)
@@ -84,7 +45,7 @@ class _Emulator:
             Support(runs.points[:, : points.shape[1]], rng),
             best_fitted(runs.points[:, : points.shape[1]], rng),
         )
-        self._experts = [_Expert(points, outputs, rng)]
+        self._experts = [OutputEmulator(points, outputs, rng)]
         if len(self._clusters.weights) > 1:
             labels, misses, experts = self._clusters.nearest(points), np.zeros_like(outputs), []
             for at, distances in enumerate(self._clusters.distances(points)):
@@ -93,19 +54,18 @@ class _Emulator:
                 own[np.argsort(distances)[: max(int(1.3 * own.sum()), 4 * points.shape[1] + 8)]] = (
                     True
                 )
-                experts.append(expert := _Expert(points[own], outputs[own], rng))
-                misses[labels == at] = expert.misses[labels[own] == at]
-            if np.abs(misses).sum() < np.abs(self._experts[0].misses).sum():
+                experts.append(expert := OutputEmulator(points[own], outputs[own], rng))
+                misses[labels == at] = expert.held_out[labels[own] == at]
+            if np.abs(misses).sum() < np.abs(self._experts[0].held_out).sum():
                 self._experts = experts
         self._log_chance = None
         if len(failed := failed[self._support.beyond(self._inputs(failed.points)) < 1]):
-            whitened, worked = Whitener(points), np.arange(len(runs) + len(failed)) < len(runs)
-            chance = log_chance(whitened(self._inputs((runs + failed).points)), worked, rng)
-            self._log_chance = lambda at: chance(whitened(at))
+            tried = runs + failed
+            self._log_chance = chance_of_working(self._inputs(tried.points), tried.worked, rng)
         self._ceiling = float(likelihood(runs.compared, runs.points).max())
 
     def _inputs(self, points: Floats) -> Floats:
-        return self._study.unknowns.snapped(points[:, : self._study.problem.space.size])
+        return self._study.prior.snapped(points[:, : self._study.problem.space.size])
 
     def of_the_outputs(self, points: Floats) -> Floats:
         inputs, found = self._inputs(points), np.empty(len(points))
@@ -126,12 +86,12 @@ class _Emulator:
         return found + (self._log_chance(self._inputs(points)) if self._log_chance else 0)
 
 
-def _emulator(study: Study, runs: Runs, likelihood: Likelihood) -> _Emulator:
+def _emulator(study: Study, runs: RunTable, likelihood: LogLikelihood) -> _Emulator:
     """Of the runs that fit well enough to matter, or of the better half if those are few."""
-    size = study.unknowns.size
+    size = study.prior.size
     study.need(runs, size + 4)
     good = runs[runs.worked]
-    merits = likelihood(good.compared, good.points) + study.unknowns.log_prior(good.points)
+    merits = likelihood(good.compared, good.points) + study.prior.log_density(good.points)
     least = np.sort(merits)[-max(len(good) // 2, 6 * size + 12) :][0]
     kept = good[merits >= min(merits.max() - 12 - 2 * size, least)][-_MOST_TAUGHT:]
     return _Emulator(study, kept, runs[~runs.worked], likelihood)
@@ -192,7 +152,7 @@ def _limits(study: Study) -> tuple[Floats, Floats]:
     """A regression may pass below 0 or above the trials, where there is no likelihood."""
     objective = study.objective
     floor, ceiling = np.outer([-np.inf, np.inf], np.ones(len(objective.observed)))
-    for noise, cells in study.unknowns.noises:
+    for noise, cells in study.errors.parts:
         if noise.name not in ("normal", "student_t"):
             floor[cells] = 1e-3 * min(noise.observed[noise.observed > 0].min(initial=1), 1)
             ceiling[cells] = noise.given.get("trials", np.inf) - floor[cells]

@@ -17,6 +17,7 @@ from numpy.random import Generator
 from scipy import special
 
 from calibrant_core.arrays import Floats, Ints, Mask
+from calibrant_core.emulate.failures import chance_of_working
 from calibrant_core.methods.posterior.emulator.densities import Density, Family
 from calibrant_core.methods.posterior.emulator.summaries import Summaries, features_of
 from calibrant_core.methods.posterior.emulator.transforms import OutputScales
@@ -26,7 +27,6 @@ from calibrant_core.numerics.regression import (
     Whitener,
     best_regression,
     curved_features,
-    log_chance,
 )
 
 _CONTRASTS = 60
@@ -155,7 +155,7 @@ class LearntLikelihood:
         self.whitened = Whitener(points[self.taught])
         self._log_chance = None
         if not usable[near].all():
-            self._log_chance = log_chance(self.whitened(points[near]), usable[near], rng)
+            self._log_chance = chance_of_working(points[near], usable[near], rng)
         self.inputs, self._values = self.whitened(points[usable]), values[usable]
         rows, self.farther = (
             np.flatnonzero(near[usable]),
@@ -228,9 +228,7 @@ class LearntLikelihood:
         )
 
     def of_working(self, points: Floats) -> Floats:
-        return (
-            self._log_chance(self.whitened(points)) if self._log_chance else np.zeros(len(points))
-        )
+        return self._log_chance(points) if self._log_chance else np.zeros(len(points))
 
     def ranks(self, points: Floats, values: Floats) -> Floats:
         """For new runs, where each one's parameters lie in the posterior that its outputs give.

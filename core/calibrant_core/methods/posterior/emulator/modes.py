@@ -15,19 +15,24 @@ from calibrant_core.errors import JobFailedError
 from calibrant_core.evaluation.budget import Stop
 from calibrant_core.evaluation.evaluate import Evaluate
 from calibrant_core.evaluation.scores import Leaderboard, Score
-from calibrant_core.methods.auto.deterministic.descent import warmed_up
-from calibrant_core.methods.auto.deterministic.multistart import descend_until_agreed
-from calibrant_core.methods.auto.deterministic.trust_region import TrustRegion
-from calibrant_core.methods.auto.pattern import misses_the_pattern
 from calibrant_core.methods.posterior.emulator.support import Support
-from calibrant_core.methods.posterior.likelihoods import Likelihood, Product, Stated, Unstated
+from calibrant_core.methods.posterior.likelihoods import LogLikelihood, Unstated
 from calibrant_core.methods.posterior.study import Study
+from calibrant_core.optimise.deterministic.descent import Minima
+from calibrant_core.optimise.deterministic.multistart import descend_until_agreed
+from calibrant_core.optimise.levenberg_marquardt import Stopping, settle
+from calibrant_core.optimise.pattern import misses_the_pattern
 from calibrant_core.parameters.step_sizes import magnitudes, whole_steps
 from calibrant_core.runs import SEARCH_STREAM
 from calibrant_core.targets.objective import Objective
 from calibrant_core.targets.penalties import Penalties
 
 _MOST_MODES, _MOST_DESCENTS = 8, 32
+_SCOUT_SHARE = 0.2
+_WAVES, _RUNS_A_DESCENT = 2, 7
+"""Descents go side by side, in waves of which the runs allow at least so many, at so many runs for
+each parameter. The second wave knows where the first has ended."""
+_POLISH, _POLISH_STEPS = Stopping(tolerance=1e-4), 2
 _LONGEST_SEARCH_SHARE = 0.7
 _SAME = 0.02
 """Ends of descents this close, as a share of the box, are one mode."""
@@ -47,7 +52,7 @@ class Mode:
 
 def _penalised(study: Study) -> Evaluate:
     problem, objective, space = study.problem, study.objective, study.problem.space
-    unscaled, mixed = study.unstated.any(), study.unstated.any() and study.unknowns.noises
+    unscaled, mixed = study.unstated.any(), study.unstated.any() and study.errors
     if (space.priors or mixed) and objective.loss_name in ("squared", "noise"):
         unscaled &= not any(series.spec.moments for series in objective.series)
         penalties = Penalties(list(space.priors), space.penalties, bool(unscaled))
@@ -55,21 +60,6 @@ def _penalised(study: Study) -> Evaluate:
     return study.evaluate.using(
         replace(problem, objective=objective), Leaderboard(), 1, SEARCH_STREAM
     )
-
-
-def _descent(start: Score, evaluate: Evaluate, rng: Generator, batch: int = 1) -> Score:
-    descent, window = TrustRegion(evaluate, start, rng, 1), 2 * len(start.x) + 8
-    try:
-        descent = TrustRegion(evaluate, warmed_up(evaluate, start, rng, 1), rng, batch)
-        descent.run(
-            lambda _: (
-                len(descent.losses) > window
-                and descent.losses[-window] < 1.002 * descent.best.squares
-            )
-        )
-    except Stop:
-        pass
-    return descent.best
 
 
 def _deviance(objective: Objective, end: Score, best: Score, stated: bool) -> float:
@@ -85,15 +75,15 @@ def _deviance(objective: Objective, end: Score, best: Score, stated: bool) -> fl
 
 
 def _linearised(study: Study, end: Score, evaluate: Evaluate) -> Mode:
-    space, unknowns, objective = study.problem.space, study.unknowns, study.objective
+    space, prior, objective = study.problem.space, study.prior, study.objective
     assert end.simulated is not None
     steps = np.where(space.real, 1e-3 * magnitudes(space, end.x), whole_steps(space, end.x))
     xs = space.snap(end.x + np.diag(steps * np.where(end.x > 0.5, -1, 1)))
     xs = np.where(space.feasible(xs)[:, None], xs, space.snap(2 * end.x - xs))
-    point, cells = unknowns.of_the_box(end.x[None])[0], slice(len(objective.observed))
+    point, cells = prior.from_box(end.x[None])[0], slice(len(objective.observed))
     compared, moves = (
         objective.compared(end.simulated[cells]),
-        np.diag(unknowns.of_the_box(xs) - point),
+        np.diag(prior.from_box(xs) - point),
     )
     jacobian_t = np.zeros((space.size, len(compared)))
     for at, score in enumerate(evaluate.as_many_as_allowed(xs)[0]):
@@ -137,21 +127,39 @@ def _searched_on(study: Study, evaluate: Evaluate, ends: list[Score]) -> list[Di
     ]
 
 
+def _descents(study: Study, evaluate: Evaluate, runs: int) -> list[Score]:
+    """From the better draws of the prior, in waves. A start that a known minimum attracts costs
+    nothing, and a descent ends once it is attracted, so the runs go to finding others."""
+    space, rng, meter = study.problem.space, study.rng, evaluate.meter
+    starts = np.vstack([study.problem.start, space.sample(int(_SCOUT_SHARE * runs), rng)])
+    scouts = sorted(score for score in evaluate.as_many_as_allowed(starts)[0] if score.ok)
+    if not scouts:
+        raise JobFailedError(
+            "No draw of the priors could be scored. Narrow them to where the model runs."
+        )
+    minima = Minima(evaluate, scouts[0])
+    waiting = scouts[: min(-(-len(scouts) * 2 // 3), _MOST_DESCENTS)]
+    wave = max(int(meter.left // (_WAVES * _RUNS_A_DESCENT * (space.size + 2))), 1)
+
+    def descend(start: Score, own: Evaluate, own_rng: Generator) -> None:
+        minima.ends.append(minima.descend(start, 1, own, own_rng))
+
+    with suppress(Stop), meter.keeping(_POLISH_STEPS * (space.size + 1)):
+        while waiting:
+            tasks, waiting = [partial(descend, start) for start in waiting[:wave]], waiting[wave:]
+            evaluate.all_in_lockstep(tasks, rng)
+    ends = sorted(end.score for end in dict.fromkeys(minima.ends))
+    with suppress(Stop):
+        settle(evaluate, evaluate.board.best or scouts[0], rng, _POLISH)
+    best = evaluate.board.best or scouts[0]
+    return [best, *(end for end in ends if end is not best)]
+
+
 def find_modes(study: Study, runs: int) -> Modes:
-    """Descents set out side by side from the best of many draws of the prior."""
     study.say("searching for the best fits")
-    evaluate, space, rng = _penalised(study), study.problem.space, study.rng
+    evaluate, space = _penalised(study), study.problem.space
     with evaluate.meter.at_most(runs):
-        starts = np.vstack([study.problem.start, space.sample(runs // 5, rng)])
-        scouts = sorted(score for score in evaluate.as_many_as_allowed(starts)[0] if score.ok)
-        count = int(np.clip(0.7 * runs // (7 * space.size + 14), 2, _MOST_DESCENTS))
-        tasks = [partial(_descent, start) for start in scouts[:count]]
-        ends = sorted(filter(None, evaluate.in_lockstep(tasks, rng, int(0.7 * runs / count))))
-        if not ends:
-            raise JobFailedError(
-                "No draw of the priors could be scored. Narrow them to where the model runs."
-            )
-        ends[0] = _descent(ends[0], evaluate, rng, space.size + 1)
+        ends = _descents(study, evaluate, runs)
     doubts = _searched_on(study, evaluate, ends)
     objective, stated, distinct = (
         evaluate.problem.objective,
@@ -165,7 +173,7 @@ def find_modes(study: Study, runs: int) -> Modes:
     most = max(min(_MOST_MODES, study.left // (5 * space.size + 20)), 1)
     good = [end.x for end in ends if _deviance(objective, end, ends[0], stated) < 8 + space.size]
     modes = [_linearised(study, end, evaluate) for end in distinct[:most]]
-    return Modes(modes, study.unknowns.of_the_box(np.array(good)), doubts)
+    return Modes(modes, study.prior.from_box(np.array(good)), doubts)
 
 
 def lost_modes(study: Study, ends: Floats, draws: Floats) -> list[Diagnostic]:
@@ -186,10 +194,8 @@ def lost_modes(study: Study, ends: Floats, draws: Floats) -> list[Diagnostic]:
     ]
 
 
-def likelihood_of(study: Study, best: Mode | None) -> Likelihood:
-    parts: list[Likelihood] = [Stated(study.unknowns)] if study.unknowns.noises else []
-    if best and study.unstated.any():
-        parts.append(
-            Unstated(study.objective, study.unstated, best.values, best.jacobian_t, study.rng)
-        )
-    return Product(parts)
+def likelihood_of(study: Study, best: Mode | None) -> LogLikelihood:
+    if not (best and study.unstated.any()):
+        return LogLikelihood(study, None)
+    cells, objective = study.unstated, study.objective
+    return LogLikelihood(study, Unstated(objective, cells, best.values, best.jacobian_t, study.rng))

@@ -6,6 +6,7 @@ which is resumed with more runs finds its earlier ones.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +15,11 @@ from scipy import special
 from calibrant_core.arrays import Floats, Mask
 from calibrant_core.diagnostics import Code
 from calibrant_core.evaluation.overlap import lag_for
+from calibrant_core.evaluation.run_table import RunTable
+from calibrant_core.methods.posterior.emulator.direct_likelihood import direct_likelihood
 from calibrant_core.methods.posterior.emulator.learnt_likelihood import LearntLikelihood
 from calibrant_core.methods.posterior.emulator.support import Support
-from calibrant_core.methods.posterior.study import Runs, Sampled, Study
+from calibrant_core.methods.posterior.study import Sampled, Study
 
 _ROUND, _SMALL_BUDGET = 80, 700
 _FEWEST_STEPS = 14
@@ -34,12 +37,12 @@ class _Round(NamedTuple):
     size: int
     """Without the points from the prior."""
     region: Floats
-    wait: Callable[[], Runs]
+    wait: Callable[[], RunTable]
 
 
 class _Rounds:
     def __init__(self, study: Study, lag: int):
-        self.study, objective, size = study, study.objective, study.unknowns.size
+        self.study, objective, size = study, study.objective, study.prior.size
         self.size = (
             max(_ROUND, 8 * size) if study.runs >= _SMALL_BUDGET else max(study.runs // 9, 20)
         )
@@ -49,7 +52,7 @@ class _Rounds:
             np.arange(len(objective.parts)), [len(s.observed) for s in objective.series]
         )
         self._series = numbers[objective.fitted]
-        first = study.unknowns.draw(min(self._least, study.left), study.rng)
+        first = study.prior.sample(min(self._least, study.left), study.rng)
         late = first[len(first) - min(lag, int(_LATE_SHARE * len(first))) :]
         wait = study.begin(first[: len(first) - len(late)], at_once=lag > 0)
         self.begun = [_Round(0, late, study.begin(late))] if lag else []
@@ -58,14 +61,14 @@ class _Rounds:
         if self.begun and self.runs.worked.sum() < self._least / 2:
             self.runs += self.begun.pop().wait()
         while self.runs.worked.sum() < self._least / 2 and study.left > study.runs / 2:
-            self.runs += study.simulate(study.unknowns.draw(self.size, study.rng))
+            self.runs += study.simulate(study.prior.sample(self.size, study.rng))
         study.need(self.runs, 4 * size + 16)
         self.values = study.as_observed(self.runs)
         self.near: Mask = np.ones(len(self.runs), bool)
         self.count = 1
 
     def learn(self, last: bool = False) -> None:
-        study, points = self.study, self.study.unknowns.snapped(self.runs.points)
+        study, points = self.study, self.study.prior.snapped(self.runs.points)
         study.say(f"learning from round {self.count}")
         most = _MOST_TAUGHT_AT_LAST if last else _MOST_TAUGHT
         kept = np.cumsum(self.near[::-1])[::-1] <= most
@@ -81,30 +84,28 @@ class _Rounds:
         )
         self._around = self.runs.points[kept][self.learnt.taught]
         self._support = Support(self._around, study.rng)
-        self._ceiling = float(
-            self.learnt.of_the_outputs(study.unknowns.snapped(self._around)).max()
-        )
+        self._ceiling = float(self.learnt.of_the_outputs(study.prior.snapped(self._around)).max())
+        self.direct = direct_likelihood(study, self.runs, self._learnt)
+
+    def _learnt(self, points: Floats, power: float = 1) -> Floats:
+        working = self.learnt.of_working(self.study.prior.snapped(points))
+        return self._of_the_outputs(points, power) + working
 
     def _of_the_outputs(self, points: Floats, power: float = 1) -> Floats:
-        own = self.learnt.of_the_outputs(self.study.unknowns.snapped(points))
+        own = self.learnt.of_the_outputs(self.study.prior.snapped(points))
         return self._support.limited(power * own, points, power * self._ceiling)
 
     def draws(self, count: int, power: float = 1) -> Floats:
-        def log_likelihood(points: Floats) -> Floats:
-            return self._of_the_outputs(points, power) + self.learnt.of_working(
-                self.study.unknowns.snapped(points)
-            )
-
-        return self.study.sample(log_likelihood, self._around, count)
+        if direct := self.direct:
+            return self.study.sample(lambda points: power * direct(points), None, count)
+        return self.study.sample(partial(self._learnt, power=power), self._around, count)
 
     def begin(self, points: Floats, region: Floats, explored: int = 0) -> _Round:
         study = self.study
-        every = (
-            np.vstack([points, study.unknowns.draw(explored, study.rng)]) if explored else points
-        )
+        every = np.vstack([points, study.prior.sample(explored, study.rng)]) if explored else points
         return _Round(len(points), region, study.begin(every, study.evaluate.batch > 1))
 
-    def add(self, begun: _Round) -> tuple[Runs, Floats]:
+    def add(self, begun: _Round) -> tuple[RunTable, Floats]:
         """Wait for its runs, and keep near all those that lie in the region of its draws."""
         study, region = self.study, begun.region
         study.say(f"running round {self.count + 1}")
@@ -162,11 +163,11 @@ def emulate_likelihood(study: Study) -> Sampled:
     for each in begun:
         rounds.add(each)
     checked, values = rounds.add(check)
-    ranks = learnt.ranks(study.unknowns.snapped(checked.points), values)
+    ranks = learnt.ranks(study.prior.snapped(checked.points), values)
     rounds.learn(last=True)
     study.say("drawing")
     sampled = Sampled(rounds.draws(study.wanted), checked, earlier, rounds.count)
-    if ranks.size:
+    if ranks.size and not rounds.direct:
         held = (np.abs(ranks - 0.5) <= _HELD / 2).mean(axis=0)
         sampled.checks["emulator_coverage"] = worst = float(held.min())
         if worst < _TOO_FEW_HELD and special.bdtr(
@@ -175,7 +176,7 @@ def emulate_likelihood(study: Study) -> Sampled:
             sampled.reasons.append(
                 Code.EMULATOR_WRONG.withholds(
                     f"On {len(ranks)} new runs, the emulator's 90% intervals held the true "
-                    f"{study.unknowns.axes[int(held.argmin())].name} only {worst:.0%} of the time. "
+                    f"{study.prior.margins[int(held.argmin())].name} only {worst:.0%} of the time. "
                     "Resume the job with more runs, or fit fewer and smoother statistics."
                 )
             )

@@ -1,4 +1,5 @@
-"""Moves for integers and categories, which a shrinking step would never change."""
+"""Random moves, and those for integers and categories, which a shrinking step would never
+change."""
 
 import numpy as np
 from numpy.random import Generator
@@ -37,3 +38,9 @@ def neighbours(space: Space, x: Floats) -> Floats:
         found += [np.where(np.arange(space.size) == at, unit, x) for unit in units if unit != x[at]]
     repaired = space.repair(np.reshape(found, (-1, space.size)), x)
     return np.asarray(repaired[(repaired != x)[:, ~space.real].any(axis=1)])
+
+
+def on_sphere(space: Space, x: Floats, radius: float, count: int, rng: Generator) -> Floats:
+    directions = rng.normal(size=(count, space.size)) * ~space.categorical
+    lengths = np.linalg.norm(directions, axis=1, keepdims=True)
+    return np.asarray(x + radius * directions / np.maximum(lengths, 1e-300))

@@ -15,11 +15,11 @@ import numpy as np
 from numpy.random import Generator
 
 from calibrant_core.arrays import Floats, Mask
-from calibrant_core.methods.auto.stochastic.archive import Archive
-from calibrant_core.methods.auto.stochastic.design_region import DesignRegion
-from calibrant_core.methods.auto.stochastic.iterate import Iterate, surrogate
-from calibrant_core.methods.auto.stochastic.response_surface import fit_surface
 from calibrant_core.numerics.trust_region_step import lowest_point, with_best_integers
+from calibrant_core.optimise.stochastic.archive import Archive
+from calibrant_core.optimise.stochastic.design_region import DesignRegion
+from calibrant_core.optimise.stochastic.iterate import Iterate, surrogate
+from calibrant_core.optimise.stochastic.response_surface import fit_surface
 from calibrant_core.problem import Problem
 
 _FIRST_WIDTH, _WIDEST = 0.12, 0.25

@@ -13,10 +13,10 @@ from numpy.random import Generator
 from calibrant_core.arrays import Floats
 from calibrant_core.evaluation.evaluate import Evaluate
 from calibrant_core.evaluation.scores import Leaderboard, Score
-from calibrant_core.methods.auto.deterministic.trust_region import ENOUGH, TrustRegion
-from calibrant_core.methods.least_squares import LeastSquares, LevenbergMarquardt
 from calibrant_core.numerics.finite_differences import residuals
 from calibrant_core.numerics.second_order import SecondOrder
+from calibrant_core.optimise.deterministic.trust_region import ENOUGH, TrustRegion
+from calibrant_core.optimise.levenberg_marquardt import LevenbergMarquardt, Stopping
 from calibrant_core.runs import SEARCH_STREAM
 
 SAME_LOSS, _NEAR = 1.005, 0.05
@@ -30,7 +30,7 @@ _FADING = (0.03, ENOUGH)
 """The shares of the loss that a descent's last two steps promise, at most, near its end."""
 _BENT = 0.05
 """Past this `bending`, one Gauss-Newton step would leave more than a millionth of the loss."""
-_ROUGH = LeastSquares(tolerance=1e-3)
+_ROUGH = Stopping(tolerance=1e-3)
 """Only the best minimum is worth a full polish."""
 
 
@@ -120,7 +120,8 @@ class Minima:
         if len(losses) <= window + size:
             return False
         pace = np.log(losses[-window] / losses[-1])
-        return bool(pace < 0.01 or 8 * pace < np.log(losses[-1] / self.lowest + 1e-300))
+        lowest = max(self.lowest, self.negligible, 1e-300)
+        return bool(pace < 0.01 or 8 * pace < np.log(losses[-1]) - np.log(lowest))
 
 
 def warmed_up(evaluate: Evaluate, start: Score, rng: Generator, batch: int) -> Score:

@@ -18,8 +18,8 @@ from numpy.random import Generator
 from calibrant_core.arrays import Floats
 from calibrant_core.evaluation.evaluate import Evaluate
 from calibrant_core.evaluation.scores import Score
-from calibrant_core.methods.auto.deterministic.interpolation import Interpolation
 from calibrant_core.numerics.trust_region_step import lowest_point
+from calibrant_core.optimise.deterministic.interpolation import Interpolation
 from calibrant_core.parameters.step_sizes import ASTRONOMICAL, whole_steps
 
 _FIRST_RADIUS, _LARGEST_RADIUS, _SMALLEST_RADIUS = 0.15, 0.5, 1e-8

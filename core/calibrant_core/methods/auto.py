@@ -1,4 +1,7 @@
-"""Picks a way to search from what the problem is like, and says why."""
+"""The default method. It picks a way to search from what the problem is like, and says why.
+
+docs/explanation/auto.md explains its searches.
+"""
 
 from dataclasses import replace
 from typing import Literal
@@ -11,15 +14,17 @@ from calibrant_core.evaluation.confirmation import Confirmation
 from calibrant_core.evaluation.evaluate import Evaluate
 from calibrant_core.evaluation.outcome import Outcome
 from calibrant_core.formats.validation import Fraction
-from calibrant_core.methods.auto.deterministic.multistart import descend_until_agreed, widest
-from calibrant_core.methods.auto.stochastic.multistart import response_surface_search
 from calibrant_core.methods.base import Search
 from calibrant_core.methods.cma_es import CmaEs, cma_es
 from calibrant_core.methods.ga import Ga, ga
-from calibrant_core.methods.hill_climb import Climb, HillClimb
-from calibrant_core.methods.least_squares import LeastSquares, settle
+from calibrant_core.methods.hill_climb import HillClimb, hill_climb
+from calibrant_core.optimise.deterministic.multistart import descend_until_agreed, widest
+from calibrant_core.optimise.levenberg_marquardt import Stopping, settle
+from calibrant_core.optimise.stochastic.multistart import response_surface_search
 from calibrant_core.problem import Problem
 from calibrant_core.runs import Width
+
+_FINAL_CLIMB = HillClimb(step=0.01, min_step=1e-6, restarts=0)
 
 
 class Choice(TypedDict):
@@ -42,7 +47,8 @@ class Auto(Search):
 
     precision: Fraction = 0.04
     """For a stochastic model, the search stops when the answer's error is this share of one run's
-    noise. Halving it takes four times the runs."""
+    noise, or of the targets' stated errors if those are larger. Halving it
+    takes four times the runs."""
 
     def begin(self, evaluate: Evaluate) -> None:
         if uses_response_surfaces(evaluate.problem):
@@ -111,7 +117,15 @@ def auto(problem: Problem, evaluate: Evaluate, rng: Generator, options: Auto) ->
 
 
 def _regress(problem: Problem, evaluate: Evaluate, rng: Generator, options: Auto) -> Outcome:
-    return response_surface_search(problem, evaluate, rng, options.batch, options.precision)
+    objective, precision = problem.objective, options.precision
+    if not objective.observation_model().covered[objective.fitted].all():
+        return response_surface_search(problem, evaluate, rng, options.batch, precision)
+
+    def slack(loss: float) -> float:
+        """Stated errors blur the answer too, by one residual's variance for each parameter."""
+        return precision**2 * problem.space.size * loss / int(objective.fitted.sum())
+
+    return response_surface_search(problem, evaluate, rng, options.batch, precision, slack)
 
 
 def _descend(problem: Problem, evaluate: Evaluate, rng: Generator, options: Auto) -> Outcome:
@@ -132,7 +146,7 @@ def _evolve(problem: Problem, evaluate: Evaluate, rng: Generator, options: Auto)
     best = evaluate.board.best
     if outcome.stop_reason == "plateau" and best and not problem.stochastic:
         if problem.objective.sum_of_squares:
-            settle(evaluate, best, rng, LeastSquares())
+            settle(evaluate, best, rng, Stopping())
         else:
-            Climb(problem.space, best, HillClimb(step=0.01, min_step=1e-6)).run(evaluate, rng)
+            hill_climb(replace(problem, start=best.x), evaluate, rng, _FINAL_CLIMB)
     return outcome

@@ -8,7 +8,7 @@ import numpy as np
 from calibrant_core.arrays import Floats, Mask
 from calibrant_core.evaluation.budget import Stop
 from calibrant_core.evaluation.evaluate import Evaluate
-from calibrant_core.methods.auto.stochastic.design_region import DesignRegion
+from calibrant_core.optimise.stochastic.design_region import DesignRegion
 from calibrant_core.parameters.step_sizes import ASTRONOMICAL
 
 

@@ -19,9 +19,9 @@ from functools import cached_property
 import numpy as np
 
 from calibrant_core.arrays import Floats
-from calibrant_core.methods.auto.stochastic.design_region import DesignRegion
-from calibrant_core.methods.auto.stochastic.response_surface import ResponseSurface, features
 from calibrant_core.numerics.noisy_jacobian import noise_filter
+from calibrant_core.optimise.stochastic.design_region import DesignRegion
+from calibrant_core.optimise.stochastic.response_surface import ResponseSurface, features
 
 _SIGNAL_TO_NOISE = 0.55
 """How far a design point's expected output lies from the centre's, in noise sd. Larger gives a

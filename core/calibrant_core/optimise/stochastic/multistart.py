@@ -14,10 +14,10 @@ from calibrant_core.evaluation.evaluate import Evaluate
 from calibrant_core.evaluation.outcome import Linearisation, Outcome
 from calibrant_core.evaluation.overlap import lag_for
 from calibrant_core.evaluation.scores import Score
-from calibrant_core.methods.auto.pattern import misses_the_pattern
-from calibrant_core.methods.auto.stochastic.archive import Archive
-from calibrant_core.methods.auto.stochastic.iterate import Iterate
-from calibrant_core.methods.auto.stochastic.local_search import ResponseSurfaceSearch
+from calibrant_core.optimise.pattern import misses_the_pattern
+from calibrant_core.optimise.stochastic.archive import Archive
+from calibrant_core.optimise.stochastic.iterate import Iterate
+from calibrant_core.optimise.stochastic.local_search import ResponseSurfaceSearch
 from calibrant_core.problem import Problem
 
 _SCOUTS = 3
@@ -41,6 +41,11 @@ _LONG = 3
 that the data hardly see, which would take tens of thousands of runs and tell nothing."""
 _HARDLY_SEEN = 0.25
 """A standard error, as a share of the box, with which an interval spans the whole of it."""
+
+_IMPRECISE = Code.NOT_CONVERGED.says(
+    "The search ended short of its `precision`, after far more runs than that usually takes. The "
+    "model may miss the data by much more than its own noise, or have no clear minimum."
+)
 
 Slack = Callable[[float], float]
 """How much of a loss is not worth gaining."""
@@ -71,6 +76,7 @@ class _Multistart:
         self._problem, self._evaluate, self._rng, self._batch = problem, evaluate, rng, batch
         self._archive = Archive(evaluate)
         self._searches: list[ResponseSurfaceSearch] = []
+        self._refined: ResponseSurfaceSearch | None = None
         self._size = problem.space.size
         self._runs = problem.spec.budget.runs or math.inf
 
@@ -159,6 +165,7 @@ class _Multistart:
 
     def refine(self, precision: float, slack: Slack) -> None:
         search, *others = self._searches
+        self._refined = search
         for other in others:
             other.finish()
         most = 4 * (self._size + 4) / precision**2 / self._archive.replications
@@ -178,7 +185,8 @@ class _Multistart:
         return regret <= max(precision**2 * noise, slack(iterate.loss))
 
     def outcome(self, reason: str) -> Outcome:
-        search = min(self._searches, key=lambda each: each.loss, default=None)
+        # The refined one, even if another's loss, which is known less well, now seems lower.
+        search = self._refined or min(self._searches, key=lambda each: each.loss, default=None)
         if search is None or search.iterate is None:
             return Outcome(stop_reason=reason)
         groups = search.recent_repeats()
@@ -190,9 +198,9 @@ class _Multistart:
             reason,
             settled=search.short_moves > 1,
             linearisation=Linearisation(search.iterate.raw_jacobian_t(), deviations),
-            details={"minima": [{"parameters": s.parameters, "loss": s.loss} for s in ends]},
+            diagnostics=[_IMPRECISE] if reason == "max_iterations" else [],
             doubts=self._doubts(),
-        )
+        ).with_minima(ends)
 
     def _doubts(self) -> list[Diagnostic]:
         if not self._misses_the_pattern():

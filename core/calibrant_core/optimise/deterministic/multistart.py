@@ -15,11 +15,11 @@ from calibrant_core.evaluation.budget import Stop
 from calibrant_core.evaluation.evaluate import Evaluate
 from calibrant_core.evaluation.outcome import Outcome
 from calibrant_core.evaluation.scores import Score
-from calibrant_core.methods.auto.deterministic.descent import SAME_LOSS, Minima, Minimum
-from calibrant_core.methods.auto.pattern import leaves_only_noise, misses_the_pattern
-from calibrant_core.methods.least_squares import LeastSquares, settle
 from calibrant_core.numerics.finite_differences import residuals
 from calibrant_core.numerics.second_order import SecondOrder
+from calibrant_core.optimise.deterministic.descent import SAME_LOSS, Minima, Minimum
+from calibrant_core.optimise.levenberg_marquardt import Stopping, settle
+from calibrant_core.optimise.pattern import leaves_only_noise, misses_the_pattern
 from calibrant_core.problem import Problem
 
 _PATIENCE = 12
@@ -32,7 +32,7 @@ _DESCENTS_IF_NOISE_IS_LEFT = 4
 _SCOUTS = 5
 """Random points for each start, and one more for each descent so far, up to 12. A point costs
 one run and a descent many, so a good start pays."""
-_POLISH, _POLISH_STEPS = LeastSquares(tolerance=1e-10), 3
+_POLISH, _POLISH_STEPS = Stopping(tolerance=1e-10), 3
 
 
 def descent_width(problem: Problem, batch: int) -> int:
@@ -68,19 +68,9 @@ def descend_until_agreed(
         slopes_at = search.polish(search.lowest, evaluate)
     except Stop as stop:
         reason = stop.reason
-    minima = [
-        {"parameters": end.score.parameters, "loss": end.score.loss}
-        for end in sorted(dict.fromkeys(ends))
-    ]
-    settled = bool(minima) and (search.has_tried_enough or not search.misses_the_pattern)
-    return Outcome(
-        None,
-        reason,
-        settled,
-        details={"minima": minima},
-        doubts=doubts,
-        slopes_at=slopes_at,
-    )
+    settled = bool(ends) and (search.has_tried_enough or not search.misses_the_pattern)
+    outcome = Outcome(None, reason, settled, doubts=doubts, slopes_at=slopes_at)
+    return outcome.with_minima(end.score for end in dict.fromkeys(ends))
 
 
 class _Restarts:
@@ -136,7 +126,7 @@ class _Restarts:
                     polishes.follow({min(ends): partial(self.polish, min(ends))})
 
             while not self.has_tried_enough:
-                if self.agreed and not self.misses_the_pattern:
+                if self.agreed and not (self.misses_the_pattern or self._rules_out_the_data):
                     break
                 if self.agreed:  # so that a budget which ends the further search leaves it exact
                     self.polish(min(ends), evaluate)
@@ -185,6 +175,12 @@ class _Restarts:
     @property
     def misses_the_pattern(self) -> bool:
         return misses_the_pattern(self._problem.objective, self.lowest.score)
+
+    @property
+    def _rules_out_the_data(self) -> bool:
+        """Where a count is impossible, the loss has no slope that leads to where it is not."""
+        likelihood, simulated = self._problem.objective.likelihood, self.lowest.score.simulated
+        return bool(likelihood and simulated is not None and likelihood.errors.rules_out(simulated))
 
     @property
     def has_tried_enough(self) -> bool:

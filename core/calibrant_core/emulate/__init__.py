@@ -1,0 +1,1 @@
+"""Fast stand-ins for a model, which are learnt from its runs."""

@@ -1,0 +1,1 @@
+"""Where a model's values, and new observations of them, would fall."""
