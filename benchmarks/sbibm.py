@@ -50,7 +50,7 @@ def quick_c2st(reference: Floats, draws: Floats) -> float:
 
 
 def scored(
-    data: Path, runs: int, engine: str, quick: bool, case: tuple[str, int]
+    data: Path, runs: int, engine: str, quick: bool, case: tuple[str, int], seed: int = 0
 ) -> tuple[float, str]:
     name, number = case
     observed, reference = (
@@ -59,9 +59,8 @@ def scored(
     )
     task, began = TASKS[name], time.process_time()
     method = {"name": "posterior", "engine": engine, "draws": 4000 if quick else 10_000}
-    result, _ = solve(
-        task.simulate, task.job(observed) | {"method": method, "budget": {"runs": runs}}
-    )
+    job = task.job(observed) | {"method": method, "budget": {"runs": runs}, "seed": seed}
+    result, _ = solve(task.simulate, job)
     seconds, draws = time.process_time() - began, task.natural(draws_of(result))
     score = (quick_c2st if quick else c2st)(reference, draws)
     codes = " ".join(each["code"] for each in result["diagnostics"])

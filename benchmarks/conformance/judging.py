@@ -94,7 +94,7 @@ def _disagreement(what: str, one: Array, other: Array, step: float = 0) -> Itera
 
 
 def _of_a_prediction(judgement: Judgement, result: Document) -> Iterator[str]:
-    world, bands = judgement.world, (result["inference"] or {}).get("bands")
+    world, bands = judgement.world, (result["inference"] or {}).get("bands", {})
     with_curve = bands and world.design.target not in ("moments", "aggregated")
     fit = {key: result[key] for key in ("best", "inference", "diagnostics", "details")}
     method = {"name": "predict", "from": fit, "outputs": ["p", "q", *(["y"] if with_curve else [])]}

@@ -124,4 +124,4 @@ class Oracle:
             sd = np.sqrt(
                 squares / stats.chi2.rvs(world.fitted.sum(), size=_DRAWS, random_state=self._rng)
             )[:, None]
-        return world.observed(world.run(*self.draws, self._rng), sd, self._rng)
+        return world.observed(world.run(self.draws[0], self.draws[1], self._rng), sd, self._rng)

@@ -183,7 +183,7 @@ class World:
     def observed(self, values: Array, sd: Array, rng: np.random.Generator) -> Array:
         """Before any censoring."""
         if self.design.target == "counts":
-            return rng.poisson(values).astype(float)
+            return np.asarray(rng.poisson(values), float)
         errors = 0 if self.is_one_run else rng.normal(size=values.shape)
         if self.design.target == "transformed":
             return values * np.exp(ERROR * errors)
@@ -212,13 +212,14 @@ class World:
     def _target(self, rows: Array, unit: float) -> Document:
         kind, sd, y = self.design.target, unit * self.sd, unit * self.data[rows]
         values: Document = {"t": TIMES[rows] * (2 if kind == "aggregated" else 1), "y": y}
-        keys: Document = {
+        by_kind: dict[str, Document] = {
             "estimated noise": {"noise": "normal"},
             "unstated": {},
             "counts": {"noise": "poisson"},
             "rounded": {} if self.is_one_run else {"sd": float(np.hypot(sd, 12**-0.5))},
             "transformed": {"transform": "log", "noise": {"normal": {"sd": ERROR}}},
-        }.get(kind, {"noise": {"normal": {"sd": sd}}})
+        }
+        keys = by_kind.get(kind, {"noise": {"normal": {"sd": sd}}})
         if kind == "sd" or self.design.method == "msm":
             # A fit takes an `sd` for the whole error, and a posterior adds it to the run's.
             of_a_run = unit * self.means(*self.truth)[rows] * self.run_sd[rows]

@@ -90,15 +90,16 @@ def jobs_display(page: Document) -> RenderableType:
     usual = {"owner": None, "pool": "default", "priority": 0}
     keys = ["id", "name", "status", "method"]
     keys += [k for k, same in usual.items() if any(j.get(k, same) != same for j in page["items"])]
+    keys += ["verdict"] * any(job["status"] == "succeeded" for job in page["items"])
 
-    def state(job: Document) -> str:
-        if job["status"] == "succeeded":
-            return BADGES[job["verdict"]["code"]].text
-        return "waiting" if job["note"] else str(job["status"])
+    def cell(job: Document, key: str) -> str:
+        if key == "verdict":
+            return BADGES[job[key]["code"]].text if job["status"] == "succeeded" else ""
+        return "waiting" if key == "status" and job["note"] else number(job[key])
 
     rows = [
         [
-            *(state(job) if key == "status" else number(job[key]) for key in keys),
+            *(cell(job, key) for key in keys),
             job["created"][5:16].replace("T", " "),
             f"{job['runs']['requested']:,}",
             number(job["best"] and job["best"]["loss"]),

@@ -76,7 +76,9 @@ def test_init_overwrites_nothing(flu):
 def test_the_local_store_answers_for_jobs_status_and_result(tmp_path):
     result = run_json("run", JobFolder(tmp_path, name="[red]x").path, "--seed", 4)
     assert result["provenance"]["seed"] == 4
-    assert re.search(rf"{result['id']} +\[red\]x +succeeded", run("jobs").stdout)
+    assert re.search(
+        rf"{result['id']} +\[red\]x +succeeded +auto +read the warn", run("jobs").stdout
+    )
     assert "Loss 0.16667" in run("status", result["id"]).stdout
     assert run_json("result", result["id"]) == run_json("watch", result["id"]) == result
     assert "already succeeded" in run("cancel", result["id"], code=2).stderr

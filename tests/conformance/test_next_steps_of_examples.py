@@ -1,5 +1,7 @@
 """Each shipped example's next steps agree with the job that they start from."""
 
+import subprocess
+
 import numpy as np
 import pytest
 
@@ -23,14 +25,27 @@ def fishery(p, seed):
     return {"year": FLEET[:, 0], "catch": catches}
 
 
+def clinic(folder):
+    (folder / "clinic.c").write_bytes(example_files("clinic")["clinic.c"])
+    subprocess.run(["cc", "-O2", "-o", "clinic", "clinic.c", "-lm"], cwd=folder, check=True)
+
+    def simulate(p, seed):
+        arguments = map(str, (p["rate"], p["minutes"], p["patience"], seed))
+        head, *rows = subprocess.check_output([folder / "clinic", *arguments], text=True).split()
+        return dict(zip(head.split(","), np.loadtxt(rows, delimiter=",").T, strict=True))
+
+    return simulate
+
+
 class Fitted:
-    def __init__(self, name):
+    def __init__(self, name, model=None, **changes):
+        self.name = name
         self.files = {n: data for n, data in example_files(name).items() if n.endswith(".csv")}
-        self.job = read_document(example_files(name)["job.yaml"], "job.yaml")
+        self.job = read_document(example_files(name)["job.yaml"], "job.yaml") | changes
         self.job["model"] = {"python": "model.py:simulate"}
-        self.model = fishery if name == "fishery" else Example(name).model
-        self.result = direct.solve(self.model, self.job, self.files)[0]
-        self.found = self.result["inference"]["parameters"]
+        self.model, agents = (model, {}) if model else (Example(name).model, Example(name).agents)
+        self.result = direct.solve(self.model, self.job, self.files, agents)[0]
+        self.found = (self.result["inference"] or {}).get("parameters")
 
     def then(self, method, model=None):
         return direct.solve(model or self.model, with_method(self.job, method), self.files)[0]
@@ -40,9 +55,13 @@ class Fitted:
         return self.then({"name": "predict", "from": parent} | options, model)["details"]
 
 
-@pytest.fixture(scope="module", params=["flu", "outbreak", "fishery", "earnings", "firms"])
-def fitted(request):
-    return Fitted(request.param)
+@pytest.fixture(
+    scope="module", params=["flu", "outbreak", "fishery", "clinic", "earnings", "firms", "airline"]
+)
+def fitted(request, tmp_path_factory):
+    if request.param == "clinic":
+        return Fitted("clinic", clinic(tmp_path_factory.mktemp("clinic")))
+    return Fitted(request.param, fishery if request.param == "fishery" else None)
 
 
 def disagreement(one, other):
@@ -83,7 +102,32 @@ def test_its_baseline_has_its_own_band(fitted):
 
 def test_its_posterior_overlaps_it(fitted):
     inference = fitted.then("posterior")["inference"]
+    if fitted.name == "airline":  # the bookings alone, without the agents' own data, say too little
+        assert not inference["reliable"]
+        return
     for name, each in fitted.found.items():
         (low, high), (other_low, other_high) = each["ci95"], inference["parameters"][name]["ci95"]
         assert max(low, other_low) < min(high, other_high), name
         assert other_high - other_low > (high - low) / 10, name
+
+
+@pytest.mark.parametrize(("name", "runs"), [("economy", 3000), ("region", 1500)])
+def test_a_fit_without_intervals_has_its_own_values_for_a_baseline_and_no_band(name, runs):
+    fitted = Fitted(name, budget={"runs": runs})
+    details = fitted.predicted()
+    rows = {(row["output"], str(row["key"])): row for row in details["predictions"]}
+    fits = [row for row in fitted.result["fit"] if row["run_sd"]]
+    shared = [(row, rows[key]) for row in fits if (key := (row["output"], str(row["key"]))) in rows]
+    misses = [(row["simulated"] - other["mean"]) / row["run_sd"] for row, other in shared]
+    # Each is a mean of at least ten runs.
+    assert len(misses) > 10
+    assert np.sqrt(np.mean(np.square(misses))) < 2 * (2 / 10) ** 0.5
+    assert not details["reliable"]
+    assert {row["pi95"] for row in rows.values()} == {None}
+
+
+@pytest.mark.parametrize("name", ["outbreak", "fishery"])
+def test_a_parameter_that_the_fit_determines_matters_in_its_sensitivity(name):
+    fitted = Fitted(name, fishery if name == "fishery" else None)
+    rows = fitted.then("sensitivity")["details"]["sensitivity"]
+    assert {row["parameter"] for row in rows if (row["total"] or 0) > 0.01} == set(fitted.found)

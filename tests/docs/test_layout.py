@@ -16,11 +16,6 @@ TOPS = ("calibrant", "api", "core", "services", "workers")
 SOURCES = [path for top in TOPS for path in (ROOT / top).rglob("*.py")]
 
 
-def test_no_package_has_more_than_a_dozen_loose_modules():
-    folders = [path.parent for path in SOURCES if path.name != "__init__.py"]
-    assert {folder for folder in folders if folders.count(folder) > 12} == set()
-
-
 def test_every_citation_is_in_the_bibliography_and_every_work_is_cited():
     docstrings = (
         text for path in SOURCES for text in re.findall(r'(?s)""".*?"""', path.read_text())

@@ -20,6 +20,8 @@ from calibrant_core.runs import (
 )
 from calibrant_core.spec.job import Budget
 
+_DIGEST_BYTES = 16
+
 BUDGET_STOPS = ("budget_runs", "budget_time")
 
 
@@ -96,7 +98,7 @@ class BudgetMeter:
         digest = None
         if self._repeatable:
             identities = (request.identity for request in chain.from_iterable(groups))
-            digest = hashlib.sha256(b"".join(identities)).digest()[:16]
+            digest = hashlib.sha256(b"".join(identities)).digest()[:_DIGEST_BYTES]
         before = self.used
         afforded = self._charge(groups)
         requests = list(chain.from_iterable(afforded))

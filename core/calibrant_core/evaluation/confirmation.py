@@ -15,11 +15,23 @@ from calibrant_core.evaluation.scores import LEADERS, Score
 from calibrant_core.runs import MISLEADING_FAILURES, TOLERABLE_FAILURES, Run, seeds, successful
 from calibrant_core.targets.objective import Objective
 
+
+@dataclass(frozen=True)
+class Tuning:
+    runs_a_leader: int = 10
+    """Twice a search's default replications, so that the rerun ranks better than the search did."""
+    alone: int = 80
+    """A point with no rivals gets their runs, up to this many in all."""
+    fewest_final_runs: int = 8
+    """With 8, their sd is known to about a quarter."""
+    fewest_runs_a_leader: int = 4
+    """With fewer, there are fewer leaders."""
+
+
+TUNING = Tuning()
+
+
 FINAL_STREAM = "final"
-_RUNS_A_LEADER = 10
-"""Twice a search's default replications, so that the rerun ranks better than the search did."""
-_ALONE = 80
-"""A point with no rivals gets their runs, up to this many in all."""
 
 
 @dataclass(frozen=True)
@@ -35,7 +47,7 @@ class Confirmation:
 
 def runs_to_confirm(plan: Confirmation, budget: int | None, replications: int) -> int:
     wanted = max(plan.final_runs, replications)
-    wanted += 0 if plan.pooled else LEADERS * max(_RUNS_A_LEADER, replications)
+    wanted += 0 if plan.pooled else LEADERS * max(TUNING.runs_a_leader, replications)
     return wanted if budget is None else min(wanted, max(2, int(plan.share * budget)))
 
 
@@ -48,10 +60,10 @@ def confirm(outcome: Outcome, evaluate: Evaluate, plan: Confirmation, runs: int)
     objective, job_seed = evaluate.problem.objective, evaluate.problem.spec.seed
     wanted = max(plan.final_runs, len(evaluate.seeds))
     its_part = runs * wanted // runs_to_confirm(plan, None, len(evaluate.seeds))
-    final_runs = min(runs, max(its_part, runs // 2, 8), wanted)
+    final_runs = min(runs, max(its_part, runs // 2, TUNING.fewest_final_runs), wanted)
     rivals = evaluate.board.leaders if outcome.rivals is None else outcome.rivals
     others = [s for s in rivals if s.parameters != outcome.best.parameters and not plan.pooled]
-    leaders = [outcome.best, *others][: max((runs - final_runs) // 4, 1)]
+    leaders = [outcome.best, *others][: max((runs - final_runs) // TUNING.fewest_runs_a_leader, 1)]
     winner = leaders[0]
     if len(leaders) > 1:
         heat = seeds(job_seed, "confirm", (runs - final_runs) // len(leaders))
@@ -59,7 +71,7 @@ def confirm(outcome: Outcome, evaluate: Evaluate, plan: Confirmation, runs: int)
         ranks = [_rank(objective, group) for group in served]
         winner = leaders[ranks.index(min(ranks))]
     else:
-        final_runs = max(min(runs, max(wanted, _ALONE)), 1)
+        final_runs = max(min(runs, max(wanted, TUNING.alone)), 1)
     requests = evaluate.requests(winner.parameters, seeds(job_seed, FINAL_STREAM, final_runs))
     final = [group[0] for group in evaluate.meter([[request] for request in requests]).groups]
     values = successful(final)

@@ -14,11 +14,16 @@ from calibrant_core.arrays import Floats
 from calibrant_core.evaluation.ahead import Ahead
 from calibrant_core.evaluation.budget import BudgetMeter, Stop
 from calibrant_core.evaluation.lockstep import lockstep
+from calibrant_core.evaluation.pipeline import Pending
 from calibrant_core.evaluation.run_table import RunTable
 from calibrant_core.evaluation.scores import Leaderboard, Score
 from calibrant_core.parameters.space import Parameters
 from calibrant_core.problem import Problem
 from calibrant_core.runs import SEARCH_STREAM, Request, Run, Simulate, canonical_parameters, seeds
+
+_NUMBERS_A_SCORE = 200
+_NUMBERS_A_PARAMETER = 20
+"""What a remembered score costs beside its values, in numbers."""
 
 T = TypeVar("T")
 _REMEMBERED_NUMBERS = 5_000_000
@@ -47,7 +52,11 @@ class Evaluate:
         """The slots that its rounds are meant for."""
         self._runs_ahead = False
         self._known: dict[str, Score] = {}
-        numbers_a_point = 200 + len(problem.objective.observed) + 20 * problem.space.size
+        numbers_a_point = (
+            _NUMBERS_A_SCORE
+            + len(problem.objective.observed)
+            + _NUMBERS_A_PARAMETER * problem.space.size
+        )
         self._capacity = _REMEMBERED_NUMBERS // numbers_a_point
         self._points_since_a_new_run = 0
         self._seeds_drawn: Counter[str] = Counter()
@@ -65,6 +74,12 @@ class Evaluate:
         other = Evaluate(problem, self.meter, board, replications, stream)
         other.simulate, other._runs_ahead = self.simulate, self._runs_ahead
         other.batch = self.batch
+        return other
+
+    def unranked(self) -> "Evaluate":
+        """On its first seed, for points that are no candidates for the answer."""
+        other = self.using(self.problem, Leaderboard(), 1, SEARCH_STREAM)
+        other.seeds = self.seeds[:1]
         return other
 
     def through(self, simulate: Simulate) -> "Evaluate":
@@ -117,10 +132,16 @@ class Evaluate:
         found = [scores.get(text) or Score(xs[at], points[at]) for at, text in enumerate(texts)]
         return found, stop
 
-    def begin(self, xs: Floats) -> None:
-        """Start the runs of feasible points that will be asked for, in this order."""
-        points = self.problem.space.decode(self.problem.space.snap(xs))
-        self.meter.expect([each for point in points for each in self.requests(point, self.seeds)])
+    def expect(self, xs: Floats, run_seeds: Sequence[int]) -> None:
+        """Start runs that will be asked for, in this order, if other slots would be idle."""
+        if self.batch > 1:
+            points = self.problem.space.decode(xs)
+            self.meter.expect([r for point in points for r in self.requests(point, run_seeds)])
+
+    def submit(self, xs: Floats) -> Pending[tuple[list[Score], str | None]]:
+        """A round of feasible points. It gives what `as_many_as_allowed` does."""
+        self.expect(self.problem.space.snap(xs), self.seeds)
+        return Pending(len(xs) * len(self.seeds), partial(self.as_many_as_allowed, xs))
 
     def one(self, x: Floats) -> Score:
         return self(x[None])[0]
@@ -179,26 +200,15 @@ class Evaluate:
         """One run at each point, on the first seed."""
         return RunTable.of(self.problem.objective, xs, self.replicates(xs, self.seeds[:1]))
 
-    def draw(
+    def submit_draws(
         self, xs: Floats, stream: str, replications: int = 1, pairs_from: int | None = None
-    ) -> tuple[Floats, str | None]:
-        """Simulated values by point, seed and target; and why only the first points have any.
+    ) -> Pending[tuple[RunTable, str | None]]:
+        """A round for a sampler. It gives a row for each point, or why only the first have one.
 
-        For samplers. Every run has a seed that `stream` has not given before, so nothing is
-        remembered or shared; but from `pairs_from` on, two points share their seeds. A run that
-        fails is NaN. So is a point outside the box or the constraints, which is not run.
+        Every run has a seed that `stream` has not given before, so nothing is remembered or shared;
+        but from `pairs_from` on, two points share their seeds. A point outside the box or the
+        constraints is not run, and is NaN as a failure is.
         """
-        return self.drawing(xs, stream, replications, pairs_from, begin=False)()
-
-    def drawing(
-        self,
-        xs: Floats,
-        stream: str,
-        replications: int = 1,
-        pairs_from: int | None = None,
-        begin: bool = True,
-    ) -> Callable[[], tuple[Floats, str | None]]:
-        """Begin a `draw`, and give the function that waits for it. That must be called."""
         space, job_seed = self.problem.space, self.problem.spec.seed
         fresh = seeds(job_seed, stream, len(xs) * replications, self._seeds_drawn[stream])
         self._seeds_drawn[stream] += len(fresh)
@@ -209,19 +219,19 @@ class Evaluate:
         allowed = allowed[space.feasible(xs[allowed])]
         points = zip(space.decode(xs[allowed]), allowed, strict=True)
         groups = [self.requests(point, own[at]) for point, at in points]
-        if begin:
+        if self.batch > 1:
             self.meter.expect([request for group in groups for request in group])
 
-        def values() -> tuple[Floats, str | None]:
+        def table() -> tuple[RunTable, str | None]:
             served, stop = self.simulate(groups)
             count = allowed[len(served)] if stop else len(xs)
             found = np.full((count, replications, len(self.problem.objective.observed)), np.nan)
             for at, runs in zip(allowed, served, strict=False):
                 for seed, run in enumerate(runs):
                     found[at, seed] = np.nan if run.values is None else run.values
-            return found, stop
+            return RunTable(self.problem.objective, xs[:count], found.mean(axis=1)), stop
 
-        return values
+        return Pending(len(xs) * replications, table)
 
     def ahead(self) -> Ahead[Callable[["Evaluate"], object]]:
         """For tasks that change nothing but the `Evaluate` that they are given."""

@@ -1,5 +1,7 @@
 """Finds the free parameters that change nothing, as when one is misspelt in a template."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from numpy.random import Generator
 
@@ -12,16 +14,27 @@ from calibrant_core.formats.run_outputs import Outputs
 from calibrant_core.parameters.dimensions import Category
 from calibrant_core.runs import Request, Run, UnusableOutputError
 
-_OTHER_BASES = 2
-"""A parameter may do nothing at the start only, as a factor of something that is 0 there."""
-_MOST_CHOICES = 8
+
+@dataclass(frozen=True)
+class Tuning:
+    other_bases: int = 2
+    """A parameter may do nothing at the start only, as a factor of something that is 0 there."""
+    most_choices: int = 8
+    """Of a category, that are tried."""
+    up: tuple[float, ...] = (0.9, 0.7, 0.1)
+    down: tuple[float, ...] = (0.1, 0.3, 0.9)
+    """Places in the box, of which the first allowed one is tried: from its lower half, and from its
+    upper."""
+
+
+TUNING = Tuning()
 
 
 def idle_parameters(evaluate: Evaluate, rng: Generator) -> list[Diagnostic]:
     """Each parameter is moved by itself, on one seed, until it shows an effect."""
     problem, space = evaluate.problem, evaluate.problem.space
     idle, seen, elsewhere = set(range(space.size)), set[int](), set[int]()
-    for base in [problem.start, *space.sample(_OTHER_BASES, rng)]:
+    for base in [problem.start, *space.sample(TUNING.other_bases, rng)]:
         moves = [(at, x) for at in sorted(idle) for x in _moved(evaluate, base, at)]
         if not moves:
             continue
@@ -57,8 +70,8 @@ def _moved(evaluate: Evaluate, base: Floats, at: int) -> Floats:
     space = evaluate.problem.space
     dimension = space.dimensions[at]
     categories = isinstance(dimension, Category)
-    far = [0.9, 0.7, 0.1] if base[at] < 0.5 else [0.1, 0.3, 0.9]
-    places = dimension.centres[:_MOST_CHOICES] if isinstance(dimension, Category) else far
+    far = TUNING.up if base[at] < 0.5 else TUNING.down
+    places = dimension.centres[: TUNING.most_choices] if isinstance(dimension, Category) else far
     xs = np.tile(base, (len(places), 1))
     xs[:, at] = places
     xs = space.snap(xs)

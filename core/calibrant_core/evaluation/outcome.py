@@ -75,7 +75,7 @@ class Outcome:
     """A search's reasons not to rely on the intervals that will be put around `best`."""
     artifacts: dict[str, Rows] = field(default_factory=dict)
     """Tables that are too large for the result. They are stored beside it."""
-    slopes_at: Floats | None = None
+    jacobian_at: Floats | None = None
     """Where a deterministic search last took fine differences."""
 
     def with_minima(self, ends: Iterable[Score]) -> "Outcome":

@@ -8,6 +8,9 @@ from calibrant_core.diagnostics import Code, Diagnostic
 from calibrant_core.problem import Problem
 from calibrant_core.runs import MAIN_MODEL, Run
 
+_FEW = 10
+"""Counts that differ by less may well agree by chance."""
+
 _REPEATS_OF_FEW_COUNTS = 3
 _ENOUGH_COUNTS = 3
 """With fewer counts that vary, two random runs often agree by chance."""
@@ -33,7 +36,7 @@ def repeats_needed(one: Run, other: Run) -> int:
         return 1
     changes = (one.values - other.values)[one.values != other.values]
     few_counts = 0 < len(changes) < _ENOUGH_COUNTS and not np.any(changes % 1)
-    return _REPEATS_OF_FEW_COUNTS if few_counts and np.abs(changes).max() < 10 else 1
+    return _REPEATS_OF_FEW_COUNTS if few_counts and np.abs(changes).max() < _FEW else 1
 
 
 def disagreements(one: Run, other: Run) -> int:

@@ -1,6 +1,7 @@
 """Runs as arrays, for whatever learns from them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -9,40 +10,56 @@ from calibrant_core.parameters.step_sizes import ASTRONOMICAL
 from calibrant_core.targets.objective import Objective
 
 
-@dataclass(frozen=True)
-class RunTable:
-    """Each array has a row for each run."""
+def have_values(objective: Objective, values: Floats) -> Mask:
+    """Whether each run has all that a search needs, and small enough to be squared."""
+    needed = np.abs(values[..., ~objective.holdouts])
+    return np.asarray((needed < ASTRONOMICAL**0.5).all(axis=-1))
 
+
+@dataclass(frozen=True, eq=False)
+class RunTable:
+    """Each array has a row for each run, or for the mean of a point's replications."""
+
+    objective: Objective
     points: Floats
     """In the coordinates of whoever made the table."""
     values: Floats
     """Raw, for every target. A run that failed is all NaN."""
-    compared: Floats
-    """The same on the scale on which they are compared with the data."""
-    worked: Mask
-    """Whether every fitted value is there, and small enough to compute with."""
 
     @classmethod
     def of(cls, objective: Objective, points: Floats, values: Floats) -> "RunTable":
-        values = np.reshape(values, (len(points), len(objective.observed)))
-        compared = objective.compared_rows(values)
-        worked = (np.abs(compared[:, objective.fitted]) < ASTRONOMICAL).all(axis=1)
-        return cls(points, values, compared, np.asarray(worked))
+        return cls(objective, points, np.reshape(values, (len(points), len(objective.observed))))
 
     @classmethod
     def empty(cls, objective: Objective, size: int) -> "RunTable":
         return cls.of(objective, np.empty((0, size)), np.empty(0))
 
-    def __len__(self) -> int:
-        return len(self.points)
+    @cached_property
+    def compared(self) -> Floats:
+        """The values on the scale on which they are compared with the data."""
+        return self.objective.compared_rows(self.values)
 
-    def __getitem__(self, rows: Ints | Mask | slice) -> "RunTable":
-        return RunTable(*(column[rows] for column in vars(self).values()))
+    @cached_property
+    def has_values(self) -> Mask:
+        """Such a run may count in a mean, even if it is a zero that has no logarithm."""
+        return have_values(self.objective, self.values)
 
-    def __add__(self, other: "RunTable") -> "RunTable":
-        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return RunTable(*map(np.concatenate, pairs))
+    @cached_property
+    def worked(self) -> Mask:
+        """Whether the run can be compared with the data by itself."""
+        fitted = np.abs(self.compared[:, self.objective.fitted])
+        return np.asarray((fitted < ASTRONOMICAL).all(axis=1))
 
     @property
     def working(self) -> "RunTable":
         return self[self.worked]
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def __getitem__(self, rows: Ints | Mask | slice) -> "RunTable":
+        return replace(self, points=self.points[rows], values=self.values[rows])
+
+    def __add__(self, other: "RunTable") -> "RunTable":
+        points, values = (self.points, other.points), (self.values, other.values)
+        return replace(self, points=np.vstack(points), values=np.vstack(values))

@@ -16,6 +16,9 @@ from calibrant_core.evaluation.scores import Leaderboard
 from calibrant_core.problem import Problem, about_component
 from calibrant_core.runs import MAIN_MODEL, SEARCH_STREAM, Failure, FailureKind, Request, Run, seeds
 
+_TRIES_A_SEED = 4
+"""A model that fails on more of its seeds than this allows is not searched on common ones."""
+
 # If the start fails: one more point, since an output may be missing only there, then wider batches.
 _OTHER_POINTS = (1, 13, 16)
 _ALWAYS_WRONG = (FailureKind.LOAD, FailureKind.FORM)
@@ -83,7 +86,7 @@ def working_seeds(evaluate: Evaluate) -> list[int]:
     start = problem.space.decode(problem.start[None])[0]
     working: list[int] = []
     tried = 0
-    while len(working) < wanted and tried < 4 * wanted + 4:
+    while len(working) < wanted and tried < _TRIES_A_SEED * wanted + _TRIES_A_SEED:
         more = seeds(problem.spec.seed, SEARCH_STREAM, wanted - len(working), first=tried)
         runs = evaluate.runs(evaluate.requests(start, more))
         working += [seed for seed, run in zip(more, runs, strict=True) if run.failure is None]

@@ -20,6 +20,8 @@ from calibrant_core.formats.validation import Fraction, Section
 from calibrant_core.problem import Problem
 from calibrant_core.result_types import Number
 
+_LARGEST_ALPHA = 1e6
+
 _MOST_NUMBERS = 2_000_000
 """Past this the regressions take a random subset, which bounds their time."""
 _POINTS_A_PARAMETER = 10
@@ -65,7 +67,7 @@ class AnalysisOptions(Section):
     @classmethod
     def _a_rule_or_a_number(cls, given: Any) -> Any:
         if given not in ("dimension", "estimate") and not (
-            type(given) in (int, float) and 0 < given < 1e6
+            type(given) in (int, float) and 0 < given < _LARGEST_ALPHA
         ):
             raise ValueError(f"must be `dimension`, `estimate` or a number above 0, not {given!r}.")
         return given

@@ -14,6 +14,8 @@ from calibrant_core.errors import InputError, suggestion
 from calibrant_core.formats.expressions import Expression
 from calibrant_core.parameters.space import Space
 
+_HALF_A_CELL = 2.0**-31
+"""Of the Sobol' sequence's grid. It keeps a point off 0, where a prior may have no quantile."""
 _BLOCK = 256
 """Points are drawn so many at a time, so that asking for more never changes the earlier ones."""
 
@@ -78,7 +80,7 @@ class Factors:
         sequence, blocks = qmc.Sobol(copies * self.space.size, rng=rng), []
         for _ in range(0, count, _BLOCK):
             # The sequence has 30 bits, and a quantile of 0 may be infinite.
-            parts = np.split(sequence.random(_BLOCK) + 2.0**-31, copies, axis=1)
+            parts = np.split(sequence.random(_BLOCK) + _HALF_A_CELL, copies, axis=1)
             blocks.append([self.at_quantiles(part, rng) for part in parts])
         return np.concatenate(blocks, axis=1)[:, :count]
 

@@ -10,6 +10,8 @@ from calibrant_core.exploration.loss_distribution import require
 from calibrant_core.exploration.optional import LeftOutError
 from calibrant_core.formats.documents import Document
 
+_CUBIC = 3
+
 _DEGREES = {"linear": 1, "quadratic": 2, "cubic": 3}
 
 
@@ -44,7 +46,7 @@ def influence(terms: list[Term], losses: Floats) -> Document:
 
 def correlations(terms: list[Term], losses: Floats) -> Document:
     """Baqueiro's Table 3."""
-    y, _ = scaled(losses, 3)
+    y, _ = scaled(losses, _CUBIC)
 
     def pearson(term: Term) -> Document:
         fit = None if term.choices else Regression.of(y, term.columns(1))

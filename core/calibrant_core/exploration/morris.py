@@ -10,6 +10,9 @@ from calibrant_core.exploration.factors import Factors
 from calibrant_core.exploration.sobol import across_seeds, weighted_means
 from calibrant_core.parameters.dimensions import Category
 
+_UNIFORM_RANGE = 12**0.5
+"""In standard deviations."""
+
 _NODES = 1000
 """The quantiles from which a prior's variance is taken."""
 
@@ -45,7 +48,7 @@ def morris_design(factors: Factors, count: int, levels: int, rng: Generator) -> 
     points, steps = np.empty((count, size + 1, space.size)), np.empty((count, size), np.intp)
     jumps = np.empty((count, size))
     quantiles = (np.arange(_NODES) + 0.5) / _NODES
-    ranges = np.array([12**0.5 * m.ppf(quantiles).std() or 1 for m in space.prior.margins])
+    ranges = np.array([_UNIFORM_RANGE * m.ppf(quantiles).std() or 1 for m in space.prior.margins])
     leaders = [factor.columns[0] for factor in factors]
     for at in range(count):
         start = rng.integers(levels, size=space.size)

@@ -5,6 +5,8 @@ where two parameters can make up for each other, the loss shows mainly their pro
 takes the parameter with the least p-value in an F test, after Bonferroni's correction.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import special
 
@@ -13,17 +15,32 @@ from calibrant_core.exploration.design_matrix import Term
 from calibrant_core.exploration.influence import scaled
 from calibrant_core.formats.documents import Document
 
+_SINGULAR = 1e-7
+
+
+@dataclass(frozen=True)
+class Tuning:
+    fewest_points: int = 10
+    """With fewer, nothing is screened."""
+    most_partners: int = 8
+    most_for_pairs: int = 200
+    """Products cost degrees of freedom, and their number grows with the square of the
+    parameters'."""
+    points_a_partner: int = 25
+    """So that products never take more than a small part of the degrees of freedom."""
+    degree: int = 3
+    """Of the polynomial in each parameter."""
+
+
+TUNING = Tuning()
+
+
 LEVEL = 0.05
-_FEWEST_POINTS = 10
-_MOST_PARTNERS, _MOST_FOR_PAIRS = 8, 200
-"""Products cost degrees of freedom, and their number grows with the square of the parameters'."""
-_POINTS_A_PARTNER = 25
-"""So that products never take more than a small part of the degrees of freedom."""
 
 
 def screening(terms: list[Term], losses: Floats) -> list[Document]:
     """Most telling first. Each p-value is multiplied by the number of tests at its step."""
-    scaled(losses, _FEWEST_POINTS)
+    scaled(losses, TUNING.fewest_points)
     selection = _Selection(terms, losses)
     found: list[Document] = []
     while rows := selection.judged():
@@ -36,7 +53,7 @@ def screening(terms: list[Term], losses: Floats) -> list[Document]:
 
 def _basis(columns: Floats) -> Floats:
     directions, singular_values, _ = np.linalg.svd(columns, full_matrices=False)
-    return np.asarray(directions[:, singular_values > 1e-7])
+    return np.asarray(directions[:, singular_values > _SINGULAR])
 
 
 def _unit(columns: Floats) -> Floats:
@@ -53,11 +70,11 @@ class _Selection:
         self._left = ranks - ranks.mean()
         self._total = float(self._left @ self._left)
         self._model = np.empty((len(losses), 0))
-        self._waiting = {term.name: _basis(_unit(term.columns(3))) for term in terms}
+        self._waiting = {term.name: _basis(_unit(term.columns(TUNING.degree))) for term in terms}
         paired = [t for t in terms if t.distinct > 1 and (not t.choices or t.distinct == 2)]
-        paired *= len(terms) <= _MOST_FOR_PAIRS
+        paired *= len(terms) <= TUNING.most_for_pairs
         self._lines = {term.name: _unit(term.columns(1))[:, 0] for term in paired}
-        self._partners = min(_MOST_PARTNERS, len(losses) // _POINTS_A_PARTNER)
+        self._partners = min(TUNING.most_partners, len(losses) // TUNING.points_a_partner)
 
     def _chance(self, gain: float, used: int) -> float:
         rest, dof = float(self._left @ self._left), len(self._left) - 1 - self._model.shape[1]

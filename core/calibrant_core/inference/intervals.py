@@ -1,6 +1,7 @@
 """Holds a fit's intervals against what else the job knows: its profile, and its other minima."""
 
 import math
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -17,12 +18,29 @@ from calibrant_core.inference.sandwich import LinearFit, holding
 from calibrant_core.inference.summary import InferenceSummary, unit_sizes
 from calibrant_core.parameters.dimensions import Real
 
-_RUNS_A_PARAMETER = 60
-"""Profiles may take this many, or as many as the search did."""
-_FAR_FROM_LINEAR = 1.5
-_APART, _APART_IF_NOISY = 2, 0.1
-"""For another minimum to be another answer: its distance in half-widths of an interval; and as a
-share of the box, since a noisy search is given up while it is still some way from a known end."""
+
+@dataclass(frozen=True)
+class Tuning:
+    runs_a_parameter: int = 60
+    """Profiles may take this many, or as many as the search did."""
+    far_from_linear: float = 1.5
+    """A factor in τ at an ordinary end, past which an unfinished profile is a doubt."""
+    apart: int = 2
+    apart_if_noisy: float = 0.1
+    """For another minimum to be another answer: its distance in half-widths of an interval; and as
+    a share of the box, since a noisy search is given up while it is still some way from a known
+    end."""
+    apart_if_exact: float = 1e-3
+    """The same share for a deterministic model."""
+    same_loss: float = 1.005
+    """A search stops about so far short of its minimum."""
+
+
+TUNING = Tuning()
+_ROUNDING = 1e-7
+_NUDGE = 1e-3
+"""Of a difference in the residuals, in standard errors."""
+_SAME_END = 1e-6
 
 
 def follow_profiles(
@@ -50,7 +68,7 @@ def follow_profiles(
     chosen = np.flatnonzero(
         (findings.shown | on_bound)
         & space.real
-        & (se * scales > 1e-7 * np.abs(values) + 1e-13 * scales)
+        & (se * scales > _ROUNDING * np.abs(values) + 1e-13 * scales)
     )
     if not len(chosen):
         return []
@@ -58,7 +76,7 @@ def follow_profiles(
         findings.assumptions.append("The budget left no runs to check that linearity.")
         return []
     moves = (
-        1e-3
+        _NUDGE
         * raw_jacobian_t
         / (np.linalg.norm(fit.whitening(fit.jacobian_t), axis=1) + 1e-100)[:, None]
     )
@@ -68,7 +86,7 @@ def follow_profiles(
             for m in moves
         ]
     ).T
-    jacobian *= np.linalg.norm(fit.whitening(fit.jacobian_t), axis=1) / 2e-3
+    jacobian *= np.linalg.norm(fit.whitening(fit.jacobian_t), axis=1) / (2 * _NUDGE)
     damping = holding(fit.unidentified) * math.sqrt(unit)
     profile = Profile(
         best.x, objective.residuals(best.simulated), jacobian, unit, se, ~space.categorical, damping
@@ -77,7 +95,10 @@ def follow_profiles(
     ordinary = {
         (at, sign): best.x[at] + sign * widths[at] for at in chosen.tolist() for sign in (-1, 1)
     }
-    with meter.at_most(max(meter.used, _RUNS_A_PARAMETER * space.size)), evaluate.ahead() as ahead:
+    with (
+        meter.at_most(max(meter.used, TUNING.runs_a_parameter * space.size)),
+        evaluate.ahead() as ahead,
+    ):
         tasks = [partial(profile.end, at, place) for (at, _), place in ordinary.items()]
         ahead.follow(dict(enumerate(tasks)))  # so that none waits for another's slowest run
         ends = evaluate.all_in_lockstep(tasks, np.random.default_rng(0))
@@ -89,14 +110,14 @@ def follow_profiles(
             dimension.log
             or dimension.bulk
             or any(
-                abs(end.place - ordinary[at, sign]) > 1e-6 * widths[at]
+                abs(end.place - ordinary[at, sign]) > _SAME_END * widths[at]
                 for end, sign in zip(pair, (-1, 1), strict=True)
             )
         )
         if all(end.found for end in pair) and moved:
             findings.profiles[name] = dimension.values(np.array([end.place for end in pair]))
         elif any(
-            not end.found and not 1 / _FAR_FROM_LINEAR < end.error < _FAR_FROM_LINEAR
+            not end.found and not 1 / TUNING.far_from_linear < end.error < TUNING.far_from_linear
             for end in pair
         ):
             rough.append(name)
@@ -132,11 +153,15 @@ def check_rivals(
         if findings.shown.any()
         else 1
     )
-    as_good = least * 1.005 + special.chdtri(1, 0.05) * unit * max(inflation, 1)
+    as_good = least * TUNING.same_loss + special.ndtri(0.975) ** 2 * unit * max(inflation, 1)
     for rival in sorted(minima):
         distances = np.abs(rival.x - best.x)
         differs = findings.shown & (
-            distances > np.maximum(_APART * widths, _APART_IF_NOISY if problem.stochastic else 1e-3)
+            distances
+            > np.maximum(
+                TUNING.apart * widths,
+                TUNING.apart_if_noisy if problem.stochastic else TUNING.apart_if_exact,
+            )
         )
         for name, (low, high) in findings.profiles.items():
             differs[space.names.index(name)] &= not low <= rival.parameters[name] <= high

@@ -6,7 +6,7 @@ and the assumptions are checked against the residuals.
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -29,33 +29,57 @@ from calibrant_core.inference.restrictions import constrained_descent
 from calibrant_core.inference.sample_sizes import measure_sizes
 from calibrant_core.inference.sandwich import LinearFit, holding
 from calibrant_core.inference.summary import RIGHT_AND_LINEAR, InferenceSummary, blocked, unit_sizes
-from calibrant_core.numerics.damped_step import damped_step
-from calibrant_core.numerics.gauss_newton import PENALTY, Criterion, Position, project
+from calibrant_core.numerics.damped_step import damped_step, rank_guard
 from calibrant_core.numerics.noisy_jacobian import MOSTLY_NOISE, JacobianEstimator
-from calibrant_core.numerics.whitening import Whitening
+from calibrant_core.numerics.whitening import PENALTY, Whitening
+from calibrant_core.optimise.criterion import Criterion, Position, project
 from calibrant_core.parameters.step_sizes import magnitudes
 from calibrant_core.problem import Problem
 from calibrant_core.runs import seeds
 
-_FEWEST_SEEDS = 4
-"""For a Jacobian. The spread between them shows how much of it is noise."""
-_FEWEST_FOR_NOISE = 8
-"""Runs at the best point. With 8, their sd is known to about a quarter."""
-_BUDGET_SHARE = 0.2
-"""The most that is kept back. A better point is worth more than an interval around a poor one."""
-_SAME_SLOPES = 3e-4
-"""As a share of a parameter's size. Over this, slopes change by too little to show in an error."""
-_FAR = 3.0
-"""Standard errors between a point and the minimum, past which it gets no interval."""
+
+@dataclass(frozen=True)
+class Tuning:
+    fewest_seeds: int = 4
+    """For a Jacobian. The spread between them shows how much of it is noise."""
+    fewest_for_noise: int = 8
+    """Runs at the best point. With 8, their sd is known to about a quarter."""
+    budget_share: float = 0.2
+    """The most that is kept back. A better point is worth more than an interval around a poor
+    one."""
+    same_slopes: float = 3e-4
+    """As a share of a parameter's size. Over this, slopes change by too little to show in an
+    error."""
+    far: float = 3.0
+    """Standard errors between a point and the minimum, past which it gets no interval."""
+    jacobians_kept: int = 4
+    """For a stochastic model, the runs for so many are kept back."""
+    for_benchmarks: int = 8
+    """Times as many are kept back to meet benchmarks."""
+    share_for_benchmarks: float = 0.4
+    """But at most this share of the budget."""
+    exact_fit: float = 1e-4
+    """Misses below this share of the data show no errors to go by."""
+
+
+TUNING = Tuning()
 
 
 def runs_to_infer(problem: Problem, replications: int, wanted: bool) -> int:
     """The runs to keep back from a search. Standard errors do without, if they would crowd it."""
     size, budget = problem.space.size, problem.spec.budget.runs or math.inf
-    runs = 2 * size * (4 * max(replications, _FEWEST_SEEDS) if problem.stochastic else 2)
+    runs = (
+        2
+        * size
+        * (
+            TUNING.jacobians_kept * max(replications, TUNING.fewest_seeds)
+            if problem.stochastic
+            else 2
+        )
+    )
     if problem.objective.restrictions.any():
-        return int(min(8 * runs, budget * 0.4))
-    return runs if wanted and _applies(problem) and runs <= _BUDGET_SHARE * budget else 0
+        return int(min(TUNING.for_benchmarks * runs, budget * TUNING.share_for_benchmarks))
+    return runs if wanted and _applies(problem) and runs <= TUNING.budget_share * budget else 0
 
 
 def _applies(problem: Problem) -> bool:
@@ -78,7 +102,7 @@ def infer(outcome: Outcome, evaluate: Evaluate, wanted: bool) -> Outcome:
             "`noise`."
         )
         return replace(outcome, details=outcome.details | {"no_inference": why})
-    regression = _Regression(evaluate, outcome)
+    regression = _Inference(evaluate, outcome)
     try:
         regression.run()
     except Stop:
@@ -100,7 +124,7 @@ def infer(outcome: Outcome, evaluate: Evaluate, wanted: bool) -> Outcome:
     )
 
 
-class _Regression:
+class _Inference:
     def __init__(self, evaluate: Evaluate, outcome: Outcome):
         assert outcome.best is not None
         self.best: Score = outcome.best
@@ -108,17 +132,17 @@ class _Regression:
         self.why_not: str | None = None
         self._problem = problem = evaluate.problem
         self._objective = objective = problem.objective
-        count = max(len(evaluate.seeds), _FEWEST_SEEDS) if problem.stochastic else 1
+        count = max(len(evaluate.seeds), TUNING.fewest_seeds) if problem.stochastic else 1
         own = [*evaluate.seeds, *seeds(problem.spec.seed, "slopes", count)][:count]
         self._estimator = JacobianEstimator(evaluate, own)
         confirmed = outcome.details.get("confirmation", {}).get("seeds", 0)
         self._final_seeds = seeds(
-            problem.spec.seed, FINAL_STREAM, max(confirmed, _FEWEST_FOR_NOISE)
+            problem.spec.seed, FINAL_STREAM, max(confirmed, TUNING.fewest_for_noise)
         )
         self._linearisation = outcome.linearisation if problem.stochastic else None
         if self._linearisation:
             self._final_seeds = self._final_seeds[: max(confirmed, 2)]
-            self._estimator.seeds = self._final_seeds[:_FEWEST_SEEDS]
+            self._estimator.seeds = self._final_seeds[: TUNING.fewest_seeds]
         self._cells = np.flatnonzero(objective.fitted)
         self._errors = (
             StatedNoise(problem, objective.likelihood)
@@ -167,8 +191,8 @@ class _Regression:
 
     def _slopes(self, whitening: Whitening) -> Floats:
         """The search's last ones were taken so near the best point that their runs may serve."""
-        space, x, near = self._problem.space, self.best.x, self._outcome.slopes_at
-        reach = _SAME_SLOPES * magnitudes(space, x) * space.real
+        space, x, near = self._problem.space, self.best.x, self._outcome.jacobian_at
+        reach = TUNING.same_slopes * magnitudes(space, x) * space.real
         if near is None or (np.abs(near - x) > reach).any():
             return self._estimator.estimate_settled(x, whitening)
         stretch = unit_sizes(space, x) / unit_sizes(space, near)  # as on a log scale
@@ -215,7 +239,7 @@ class _Regression:
         whitening, free = fit.whitening.with_penalty(PENALTY), estimator.free
         jacobian = whitening(fit.jacobian_t).T
         residuals = whitening(self._errors.working_residuals(self._simulated, fit))
-        floor = 1e-9 * np.linalg.norm(jacobian, axis=0) + 1e-12 * np.linalg.norm(residuals) + 1e-100
+        floor = rank_guard(jacobian, float(np.linalg.norm(residuals)))
         minimum = damped_step(
             estimator.space,
             self.best.x,
@@ -269,14 +293,17 @@ class _Regression:
         if findings.shown is None or findings.covariance is None:
             return
         distances = (np.abs(step) / np.maximum(fit.se, 1e-13))[findings.shown]
-        if distances.max(initial=0) <= _FAR:
+        if distances.max(initial=0) <= TUNING.far:
             findings.covariance += np.outer(step, step)
             return
         observed, raw_residuals = (
             self._objective.observed,
             self._objective.raw_residuals(self._simulated),
         )
-        if np.abs(raw_residuals[self._cells]).max() < 1e-4 * np.abs(observed[self._cells]).max():
+        if (
+            np.abs(raw_residuals[self._cells]).max()
+            < TUNING.exact_fit * np.abs(observed[self._cells]).max()
+        ):
             self.why_not = "The model fits the targets exactly, so they show no errors to go by."
             findings.shown = None
         else:
@@ -293,7 +320,9 @@ class _Regression:
         assert findings.shown is not None
         assert findings.covariance is not None
         step = fit.response @ np.nan_to_num(raw_residuals, posinf=0, neginf=0)
-        held = findings.shown & (np.abs(step) > _FAR * np.sqrt(np.diag(findings.covariance)) + 1e-9)
+        held = findings.shown & (
+            np.abs(step) > TUNING.far * np.sqrt(np.diag(findings.covariance)) + 1e-9
+        )
         if held.any():
             findings.parts.pop("error_structure", None)
             findings.withhold(

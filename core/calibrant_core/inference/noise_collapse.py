@@ -3,6 +3,8 @@
 The expected loss of one run is the squared bias plus the run's variance, so less noise always pays.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from calibrant_core.arrays import Floats
@@ -15,18 +17,26 @@ from calibrant_core.problem import Problem
 from calibrant_core.runs import SEARCH_STREAM, seeds, successful
 from calibrant_core.targets.objective import Objective
 
+
+@dataclass(frozen=True)
+class Tuning:
+    shortest_path: int = 8
+    """Fewer values are more likely a few statistics than a path."""
+    shrunk: float = 0.5
+    """A ratio of variances. Those elsewhere come from two runs, so only a large change counts."""
+
+
+TUNING = Tuning()
+
+
 PATH_RUNS = 2
-_SHORTEST_PATH = 8
-"""Fewer values are more likely a few statistics than a path."""
-_SHRUNK = 0.5
-"""A ratio of variances. Those elsewhere come from two runs, so only a large change counts."""
 
 
 def fits_a_path(problem: Problem) -> bool:
     paths = [
         s for s in problem.objective.targets.series if s.spec.role == "fit" and not s.spec.moments
     ]
-    return problem.stochastic and any(len(s.observed) >= _SHORTEST_PATH for s in paths)
+    return problem.stochastic and any(len(s.observed) >= TUNING.shortest_path for s in paths)
 
 
 def _stated_sd(objective: Objective, compared: Floats) -> Floats:
@@ -68,7 +78,10 @@ def path_warning(best: Score, repetitions: Floats | None, evaluate: Evaluate) ->
         scatter = size(objective.raw_residuals(best.simulated))
         explained = at_best + size(_stated_sd(objective, objective.compared(best.simulated)))
         elsewhere = (noise(x, SEARCH_STREAM) for x in (problem.start, problem.space.interior))
-        if not (explained < _SHRUNK * scatter and any(at_best < _SHRUNK * n for n in elsewhere)):
+        if not (
+            explained < TUNING.shrunk * scatter
+            and any(at_best < TUNING.shrunk * n for n in elsewhere)
+        ):
             return []
     return [
         Code.NOISE_COLLAPSED.withholds(

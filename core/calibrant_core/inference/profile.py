@@ -19,26 +19,48 @@ from calibrant_core.arrays import Floats, Mask
 from calibrant_core.evaluation.budget import Stop
 from calibrant_core.evaluation.evaluate import Evaluate
 from calibrant_core.evaluation.run_table import RunTable
-from calibrant_core.numerics.damped_step import damped_step
-from calibrant_core.parameters.step_sizes import ASTRONOMICAL, magnitudes, whole_steps
+from calibrant_core.numerics.damped_step import damped_step, rank_guard
+from calibrant_core.numerics.finite_differences import difference_jacobian, secant_update
+from calibrant_core.parameters.step_sizes import ASTRONOMICAL, magnitudes
 
-_LINEAR, _NEAR = 0.03, 0.15
-"""Relative errors in τ. Within the first, an ordinary end stands. Within the second, one secant
-step from there needs no run to confirm it."""
-_SLACK = 0.2
-"""What the other parameters could still gain at a point of the profile, as a share of the rise."""
-_WILD, _MOST_WILD = 4, 4
-"""A move that lands this many times the end's τ away has left the valley, and is tried shorter.
-After so many, the cause is more likely a cliff, which only a bracket can find."""
-_FAR_BEYOND, _WELL_WITHIN = 1.5, 0.85
-"""Multiples of the end's τ. From past the first, the last point inside is a better place to go
-on from. Short of the second, a lower rise would tell no more."""
-_STEP = 1e-4
-"""Of a difference, as a share of a parameter's size. It survives a solver's rounding."""
-_MOST_STEPS = 20
-_SECANT_STEPS = 3
-"""A Jacobian costs a run for each parameter, so secants serve for so many steps, or until one
-fails."""
+
+@dataclass(frozen=True)
+class Tuning:
+    linear: float = 0.03
+    near: float = 0.15
+    """Relative errors in τ. Within the first, an ordinary end stands. Within the second, one secant
+    step from there needs no run to confirm it."""
+    slack: float = 0.2
+    """What the other parameters could still gain at a point of the profile, as a share of the
+    rise."""
+    wild: int = 4
+    most_wild: int = 4
+    """A move that lands this many times the end's τ away has left the valley, and is tried shorter.
+    After so many, the cause is more likely a cliff, which only a bracket can find."""
+    far_beyond: float = 1.5
+    well_within: float = 0.85
+    """Multiples of the end's τ. From past the first, the last point inside is a better place to go
+    on from. Short of the second, a lower rise would tell no more."""
+    step: float = 1e-4
+    """Of a difference, as a share of a parameter's size. It survives a solver's rounding."""
+    most_steps: int = 20
+    """Towards one end."""
+    secant_steps: int = 3
+    """A Jacobian costs a run for each parameter, so secants serve for so many steps, or until one
+    fails."""
+    backtracking: int = 3
+    """Of a move of the other parameters that raised the loss."""
+    shortest_retry: float = 0.1
+    """The least share of a wild move that is tried again."""
+    longest_secant: float = 1.5
+    """Times `near`: a longer step needs a run to confirm it."""
+    brackets: int = 3
+    """A bracket this many times narrower than `linear` is closed."""
+    widening: int = 4
+    """The most by which a step goes further out."""
+
+
+TUNING = Tuning()
 
 
 class End(NamedTuple):
@@ -113,23 +135,19 @@ class _Search:
         start = self._profile.residuals
         return float((residuals - start) @ (residuals + start)) / self._profile.unit
 
-    def _simulated(self, xs: Floats) -> list[Floats | None]:
-        runs, objective = self._evaluate.table(xs), self._evaluate.problem.objective
-        self._runs += runs if len(xs) == 1 else runs[:0]
-        found = (
-            objective.residuals(values) if worked else None
-            for values, worked in zip(runs.values, runs.worked, strict=True)
-        )
-        return [
-            each if each is not None and np.abs(each).max() < ASTRONOMICAL**0.5 else None
-            for each in found
-        ]
+    def _residuals(self, x: Floats) -> Floats | None:
+        run = self._evaluate.table(x[None])
+        self._runs += run
+        if not run.worked[0]:
+            return None
+        found = self._evaluate.problem.objective.residuals(run.values[0])
+        return found if np.abs(found).max() < ASTRONOMICAL**0.5 else None
 
     def _best_others(self, x: Floats) -> tuple[Floats, Floats]:
         """By the linear model: the point, and its residuals."""
         jacobian = self._here.jacobian
         residuals = self._here.residuals + jacobian @ (x - self._here.x)
-        damping = self._profile.damping + 1e-9 * np.linalg.norm(jacobian, axis=0) + 1e-100
+        damping = self._profile.damping + rank_guard(jacobian)
         best = damped_step(self._space, x, residuals, jacobian, damping, self._others)
         return best, residuals + jacobian @ (best - x)
 
@@ -137,65 +155,61 @@ class _Search:
         return max(self._rise(self._best_others(self._here.x)[1]), 0)
 
     def _is_settled(self, rise: float, least: float) -> bool:
-        slack = _SLACK * max(least, self._goal**2)
-        return rise - least <= slack or rise <= (_WELL_WITHIN * self._goal) ** 2
+        slack = TUNING.slack * max(least, self._goal**2)
+        return rise - least <= slack or rise <= (TUNING.well_within * self._goal) ** 2
 
     def _move(self, caution: float) -> bool:
         """To `distance`. With `caution` below 1, the others go only that share of their way."""
         x, jacobian = self._here.x.copy(), self._here.jacobian
         x[self._at] = np.clip(self._profile.x[self._at] + self._sign * self.distance, 0, 1)
         goal = x + caution * (self._best_others(x)[0] - x)
-        if (
-            not self._space.feasible(goal[None])[0]
-            or (found := self._simulated(goal[None])[0]) is None
-        ):
+        if not self._space.feasible(goal[None])[0] or (found := self._residuals(goal)) is None:
             return False
-        step = goal - self._here.x
-        if (scaled := step / self._profile.se**2) @ step > 0:
-            miss = found - self._here.residuals - jacobian @ step
-            jacobian = jacobian + np.outer(miss, scaled / (scaled @ step))
+        step, change = goal - self._here.x, found - self._here.residuals
+        jacobian = secant_update(jacobian, step, change, self._profile.se**-2)
         self._here = _Point(goal, found, jacobian)
         self._lowest = min(self._lowest, self._rise(found))
         return True
 
     def _renew_jacobian(self) -> None:
         x, residuals, jacobian = self._here
-        others = np.flatnonzero(self._others)
-        steps = np.maximum(_STEP * magnitudes(self._space, x), whole_steps(self._space, x))
-        xs = self._space.snap(x + np.diag(steps * np.where(x > 0.5, -1, 1))[others])
-        allowed, jacobian = self._space.feasible(xs), jacobian.copy()
-        tried = zip(others[allowed], xs[allowed], self._simulated(xs[allowed]), strict=True)
-        for at, moved, found in tried:
-            if found is not None and moved[at] != x[at]:
-                jacobian[:, at] = (found - residuals) / (moved[at] - x[at])
+        evaluate, steps = self._evaluate.unranked(), TUNING.step * magnitudes(self._space, x)
+        if (centre := evaluate.one(x)).ok:
+            new = difference_jacobian(evaluate, centre, steps, self._others, False)
+            usable = new.any(axis=0) & (np.abs(new).max(axis=0) < ASTRONOMICAL**0.5)
+            jacobian = np.where(usable, new, jacobian)
         self._here = self._renewed = _Point(x, residuals, jacobian)
 
     def run(self) -> End:
         """`inside` and `outside` bracket the end. Each is a distance, and τ there."""
         inside, outside, unsettled, wild = (0.0, 0.0), (math.inf, math.inf), 0, 0
         last, caution, last_inside = inside, 1.0, self._here
-        for step in range(_MOST_STEPS if self.distance > 0 else 0):
+        for step in range(TUNING.most_steps if self.distance > 0 else 0):
             tau, before = math.inf, self._here
             if self._move(caution):
                 rise, least = self._rise(self._here.residuals), self._least_rise()
                 if step == 0:
                     # From far outside the valley, the linear model cannot tell where its floor is.
-                    seen = rise if rise > (_WILD * self._goal) ** 2 else least
+                    seen = rise if rise > (TUNING.wild * self._goal) ** 2 else least
                     self._error = math.sqrt(seen) * self._profile.se[self._at] / self.distance
                 if unsettled and rise > self._rise(before.residuals):  # the others went too far
                     self._here = before
-                    caution /= 3 if before is self._renewed else 1
+                    caution /= TUNING.backtracking if before is self._renewed else 1
                     self._renew_jacobian()
                     continue
                 caution = 1.0
                 if not self._is_settled(rise, least):
-                    if not unsettled and rise > (_WILD * self._goal) ** 2 and wild < _MOST_WILD:
+                    if (
+                        not unsettled
+                        and rise > (TUNING.wild * self._goal) ** 2
+                        and wild < TUNING.most_wild
+                    ):
                         # The miss of a straight move grows with the square of its length.
-                        share = max((self._goal**2 / rise) ** 0.25, 0.1)
+                        share = max((self._goal**2 / rise) ** 0.25, TUNING.shortest_retry)
                         self.distance = inside[0] + share * (self.distance - inside[0])
                         self._here, wild = last_inside, wild + 1
                         continue
-                    if unsettled % _SECANT_STEPS == _SECANT_STEPS - 1:
+                    if unsettled % TUNING.secant_steps == TUNING.secant_steps - 1:
                         self._renew_jacobian()
                         least = self._least_rise()
                 if not self._is_settled(rise, least):
@@ -203,7 +217,7 @@ class _Search:
                     continue
                 tau = math.sqrt(least)
             unsettled, error = 0, abs(tau / self._goal - 1)
-            if (step == 0 and error < _LINEAR) or (
+            if (step == 0 and error < TUNING.linear) or (
                 self.distance >= self._room and tau < self._goal
             ):
                 return self.end(self.distance)
@@ -212,14 +226,14 @@ class _Search:
                 inside, last_inside = here, self._here
             else:
                 outside = here
-                self._here = last_inside if tau > _FAR_BEYOND * self._goal else self._here
+                self._here = last_inside if tau > TUNING.far_beyond * self._goal else self._here
             self.distance = min(self._next(last, here, inside[0], outside[0]), self._room)
             last = here
             near = (
-                error < (2 * _LINEAR if step else _NEAR)
-                and abs(self.distance / here[0] - 1) < 1.5 * _NEAR
+                error < (2 * TUNING.linear if step else TUNING.near)
+                and abs(self.distance / here[0] - 1) < TUNING.longest_secant * TUNING.near
             )
-            if near or outside[0] - inside[0] < _LINEAR / 3 * self.distance:
+            if near or outside[0] - inside[0] < TUNING.linear / TUNING.brackets * self.distance:
                 return self.end(self.distance)
         return self.end(self.distance, found=self.distance == 0)
 
@@ -231,5 +245,5 @@ class _Search:
         slope = (here[1] - last[1]) / (here[0] - last[0] or math.nan)
         secant = here[0] + (self._goal - here[1]) / slope if 0 < slope < math.inf else math.inf
         if outside == math.inf:
-            return min(secant, 4 * inside)
+            return min(secant, TUNING.widening * inside)
         return secant if inside < secant < outside else (inside + outside) / 2

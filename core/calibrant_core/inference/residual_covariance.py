@@ -11,8 +11,20 @@ from scipy import special
 from calibrant_core.arrays import Floats, Ints, Mask
 from calibrant_core.targets.objective import Objective
 
-_SAME_ORDER = 1.5
-"""A stated sd up to this many times the model's own spread is taken to be that same noise."""
+_SINGULAR = 1e-5
+
+
+@dataclass(frozen=True)
+class Tuning:
+    same_order: float = 1.5
+    """A stated sd up to this many times the model's own spread is taken to be that same noise."""
+    runs_an_outlier: int = 100
+    """At most one run in so many is left out."""
+    outlier_level: float = 1e-6
+    """An outlier is twice as far out as this quantile of the normal, in squares."""
+
+
+TUNING = Tuning()
 
 
 @dataclass(frozen=True)
@@ -75,7 +87,7 @@ class ResidualCovariance:
         What lies far beyond it has another source, such as an error of measurement.
         """
         wanted, present = np.nan_to_num(sd), self.sd
-        factors = np.clip(wanted / np.where(present > 0, present, np.inf), 1, _SAME_ORDER)
+        factors = np.clip(wanted / np.where(present > 0, present, np.inf), 1, TUNING.same_order)
         rest = np.sqrt(np.maximum(wanted**2 - (factors * present) ** 2, 0))
         return self.scaled(factors) + ResidualCovariance.independent(rest)
 
@@ -143,15 +155,17 @@ def outliers(runs: Floats) -> Mask:
     A single one can multiply a variance, and the weights would then change with every step.
     """
     found = np.zeros(len(runs), bool)
-    while found.sum() < len(runs) // 100:
+    while found.sum() < len(runs) // TUNING.runs_an_outlier:
         kept = np.flatnonzero(~found)
         deviations = runs[kept] - runs[kept].mean(axis=0)
         left, singular_values, _ = np.linalg.svd(
             deviations / (deviations.std(axis=0) + 1e-300), full_matrices=False
         )
-        left = left[:, singular_values > 1e-5 * singular_values[0]]
+        left = left[:, singular_values > _SINGULAR * singular_values[0]]
         distances = (left**2).sum(axis=1) * len(kept)
-        if not left.size or distances.max() < 2 * special.chdtri(left.shape[1], 1e-6):
+        if not left.size or distances.max() < 2 * special.chdtri(
+            left.shape[1], TUNING.outlier_level
+        ):
             break
         found[kept[np.argmax(distances)]] = True
     return found

@@ -6,16 +6,29 @@ exact one is the limit as its weight grows, and is met by a penalty and then a p
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from calibrant_core.arrays import Floats
 from calibrant_core.inference.residual_covariance import ResidualCovariance
-from calibrant_core.numerics.gauss_newton import Criterion, Position, descend, project
 from calibrant_core.numerics.noisy_jacobian import WIDEST
 from calibrant_core.numerics.whitening import Whitening
+from calibrant_core.optimise.criterion import Criterion, Position, descend, project
 from calibrant_core.targets.objective import Objective
+
+
+@dataclass(frozen=True)
+class Tuning:
+    first_error: float = 0.01
+    """An exact benchmark is first weighted as if it erred by this share."""
+    second_penalty: int = 15
+    """The factor on that weight in the second descent."""
+    projections: int = 3
+    """The most Jacobians for the last steps onto the benchmarks."""
+
+
+TUNING = Tuning()
 
 
 def with_restrictions(
@@ -24,9 +37,11 @@ def with_restrictions(
     """`own` is the benchmarks' error alone. An exact one's weight here is only a first guess."""
     cells = np.flatnonzero(objective.restrictions)
     exact = own.sd[cells] == 0
-    guess = 0.01 * np.abs(objective.observed[cells])
+    guess = TUNING.first_error * np.abs(objective.observed[cells])
     sd = np.where(
-        exact, np.maximum(total.sd[cells], np.where(guess > 0, guess, 0.01)), total.sd[cells]
+        exact,
+        np.maximum(total.sd[cells], np.where(guess > 0, guess, TUNING.first_error)),
+        total.sd[cells],
     )
     return replace(whitening, restrictions=cells, restriction_root=1 / sd, exact=exact)
 
@@ -39,8 +54,10 @@ def constrained_descent(
     here = descend(criterion, x, improved=improved)
     if not whitening.exact.any() or here.loss == np.inf:
         return here
-    here = descend(replace(criterion, whitening=whitening.with_penalty(15)), here.x)
-    for _ in range(3):
+    here = descend(
+        replace(criterion, whitening=whitening.with_penalty(TUNING.second_penalty)), here.x
+    )
+    for _ in range(TUNING.projections):
         jacobian_t = criterion.estimator.estimate(here.x, whitening, 1, WIDEST)
         before, here = here, project(criterion, here, jacobian_t)
         if np.array_equal(before.x, here.x):

@@ -18,19 +18,33 @@ from scipy import special
 
 from calibrant_core.arrays import Floats, Mask
 from calibrant_core.inference.residual_covariance import ResidualCovariance
-from calibrant_core.numerics.gauss_newton import PENALTY
-from calibrant_core.numerics.whitening import Whitening
+from calibrant_core.numerics.whitening import PENALTY, Whitening
+
+
+@dataclass(frozen=True)
+class Tuning:
+    dragged: float = 0.07
+    mostly_unseen: float = 0.9
+    """A parameter that an unseen direction moves by this many widths, and that owes this share of
+    its standard error to it, is not identified either. Along a curved valley, as of a product, it
+    may move little here and much further on. Noise in the Jacobian alone moves one by up to half of
+    this."""
+    singular: float = 1e-7
+    """Of the Jacobian with unit columns. Finite differences are no more exact than this."""
+    most_spread: float = 0.1
+    """An exact benchmark's unit is at most this share of what the box moves it by."""
+    holding: float = 20.0
+    """The damping that keeps a parameter in place: a move across the box costs so many standard
+    errors."""
+
+
+TUNING = Tuning()
+
 
 # In widths of the box, for tiny differences and for wide ones. A direction that the data
 # do not see gets the first spread, and a parameter with more than the second is not identified.
 _UNSEEN = {True: 1e3, False: 2.0}
 _HOPELESS = {True: 1.0, False: 0.35}
-_DRAGGED, _MOSTLY_UNSEEN = 0.07, 0.9
-"""A parameter that an unseen direction moves by this many widths, and that owes this share of its
-standard error to it, is not identified either. Along a curved valley, as of a product, it may move
-little here and much further on. Noise in the Jacobian alone moves one by up to half of this."""
-_SINGULAR = 1e-7
-"""Of the Jacobian with unit columns. Finite differences are no more exact than this."""
 
 
 @dataclass(frozen=True)
@@ -50,9 +64,11 @@ class LinearFit:
         left, singular_values, right = np.linalg.svd(
             jacobian / np.where(norms, norms, 1), full_matrices=False
         )
-        if singular_values.min() < _SINGULAR:  # what is left there is rounding
+        if singular_values.min() < TUNING.singular:  # what is left there is rounding
             jacobian = (
-                (left * np.where(singular_values < _SINGULAR, 0, singular_values)) @ right * norms
+                (left * np.where(singular_values < TUNING.singular, 0, singular_values))
+                @ right
+                * norms
             )
         return jacobian
 
@@ -96,7 +112,9 @@ class LinearFit:
     @property
     def unidentified(self) -> Mask:
         unseen = np.linalg.norm(self._unseen, axis=1)
-        dragged = (unseen > _DRAGGED) & (unseen > _MOSTLY_UNSEEN * self.se) & (not self.fine)
+        dragged = (
+            (unseen > TUNING.dragged) & (unseen > TUNING.mostly_unseen * self.se) & (not self.fine)
+        )
         return np.asarray((self.se > _HOPELESS[self.fine]) | dragged)
 
     @property
@@ -136,13 +154,13 @@ class LinearFit:
         jacobian_t = self.jacobian_t[:, whitening.restrictions[whitening.exact]]
         rest = LinearFit(self.jacobian_t, whitening.with_exact_root(0), self.noise, self.fine)
         spread = np.sqrt(np.maximum((jacobian_t * (rest.covariance @ jacobian_t)).sum(axis=0), 0))
-        spread = np.minimum(spread, 0.1 * np.linalg.norm(jacobian_t, axis=0))
+        spread = np.minimum(spread, TUNING.most_spread * np.linalg.norm(jacobian_t, axis=0))
         return whitening.with_exact_root(1 / np.where(spread > 0, spread, np.inf))
 
 
 def holding(parameters: Mask) -> Floats:
     """A damping that keeps these parameters from wandering off in a linear step."""
-    return np.where(parameters, 20.0, 0.0)
+    return np.where(parameters, TUNING.holding, 0.0)
 
 
 def t_quantile(dof: float, level: float = 0.95) -> float:

@@ -18,14 +18,28 @@ from calibrant_core.parameters.space import Space
 from calibrant_core.problem import Problem
 from calibrant_core.result_types import ChiSquare, Holdout, Number, Point
 
+_MOST_PAIRS = 100
+
+
+@dataclass(frozen=True)
+class Tuning:
+    strong_correlation: float = 0.99
+    """Past this, either parameter's standard error is seven times what it would be with the other
+    known."""
+    unmet: float = 0.25
+    """A benchmark is missed if it is off by this many of the standard errors that it would have
+    had."""
+
+
+TUNING = Tuning()
+_NUDGE = 1e-7
+_ROUNDING = 1e-6
+
 Document = dict[str, Any]
 RIGHT_AND_LINEAR = "The model is right, and close to linear within the intervals."
 DOUBT, REJECT = 0.05, 0.01
 """The p-values below which a test earns a warning, and makes the result unreliable. The second
 is stricter, since a result faces several tests."""
-_STRONG_CORRELATION = 0.99
-"""Past this, either parameter's standard error is seven times what it would be with the other
-known."""
 
 
 class Estimate(TypedDict):
@@ -116,7 +130,7 @@ def blocked(space: Space, x: Floats) -> Mask:
         if isinstance(dimension, Integer):
             found[at] = dimension.values(x[at : at + 1])[0] in (dimension.low, dimension.high)
     for sign in (1, -1):
-        found |= space.real & ~space.feasible(np.clip(x + sign * 1e-7 * np.eye(len(x)), 0, 1))
+        found |= space.real & ~space.feasible(np.clip(x + sign * _NUDGE * np.eye(len(x)), 0, 1))
     return found
 
 
@@ -213,7 +227,9 @@ class InferenceSummary:
         names, covariance = self.names(self.shown), self.covariance[np.ix_(self.shown, self.shown)]
         sd = np.sqrt(np.diag(covariance)) + 1e-300
         correlation = covariance / sd / sd[:, None]
-        pairs = np.argwhere(np.triu(np.abs(correlation) > _STRONG_CORRELATION, 1))[:100]
+        pairs = np.argwhere(np.triu(np.abs(correlation) > TUNING.strong_correlation, 1))[
+            :_MOST_PAIRS
+        ]
         return [
             {"parameters": [names[a], names[b]], "correlation": correlation[a, b]} for a, b in pairs
         ]
@@ -257,8 +273,10 @@ class InferenceSummary:
         objective, whitening = self.problem.objective, fit.whitening
         cells = whitening.restrictions[whitening.exact]
         scaled = np.abs(raw_residuals[cells]) * whitening.restriction_root[whitening.exact]
-        unmet = (scaled > 0.25) | (scaled == 0)
-        unmet &= np.abs(raw_residuals[cells]) > 1e-6 * np.abs(objective.observed[cells]) + 1e-12
+        unmet = (scaled > TUNING.unmet) | (scaled == 0)
+        unmet &= (
+            np.abs(raw_residuals[cells]) > _ROUNDING * np.abs(objective.observed[cells]) + 1e-12
+        )
         if unmet.any():
             self.withhold(
                 Code.NO_INTERVALS,

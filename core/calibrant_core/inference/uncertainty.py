@@ -19,10 +19,18 @@ from calibrant_core.inference.sandwich import t_quantile
 from calibrant_core.parameters.dimensions import Integer
 from calibrant_core.parameters.space import Parameters, Space
 
+
+@dataclass(frozen=True)
+class Tuning:
+    projections: int = 10
+    """Onto one bound after another. Each leaves less to do, and what remains is clipped."""
+
+
+TUNING = Tuning()
+
+
 Columns = dict[str, Any]
 """An array of values for each parameter."""
-_PROJECTIONS = 10
-"""Onto one bound after another. Each leaves less to do, and what remains is clipped."""
 
 
 class Uncertainty(Protocol):
@@ -162,7 +170,7 @@ class Asymptotic:
         # Where the margin is bent, the bound is at an end or beyond it, so this is still exact.
         low, high = -room[0], room[1]
         rows = np.arange(len(scores))
-        for _ in range(_PROJECTIONS):
+        for _ in range(TUNING.projections):
             beyond = scores - scores.clip(low, high)
             worst = np.abs(beyond).argmax(axis=1)
             scores = scores - beyond[rows, worst, None] * correlation[worst]

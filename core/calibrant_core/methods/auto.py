@@ -3,7 +3,7 @@
 docs/explanation/auto.md explains its searches.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from numpy.random import Generator
@@ -18,11 +18,44 @@ from calibrant_core.methods.base import Search
 from calibrant_core.methods.cma_es import CmaEs, cma_es
 from calibrant_core.methods.ga import Ga, ga
 from calibrant_core.methods.hill_climb import HillClimb, hill_climb
-from calibrant_core.optimise.deterministic.multistart import descend_until_agreed, widest
-from calibrant_core.optimise.levenberg_marquardt import Stopping, settle
-from calibrant_core.optimise.stochastic.multistart import response_surface_search
+from calibrant_core.optimise.deterministic.search import descend_until_agreed, widest
+from calibrant_core.optimise.differenced import Stopping, settle
+from calibrant_core.optimise.stochastic.search import response_surface_search
 from calibrant_core.problem import Problem
 from calibrant_core.runs import Width
+from calibrant_core.tuning import PerParameter
+
+__all__ = ["Auto", "Choice", "auto"]
+
+
+@dataclass(frozen=True)
+class Tuning:
+    population: PerParameter = PerParameter(3, 10)
+    """Of the genetic algorithm, for categories."""
+    largest_population: int = 100
+    plateau: PerParameter = PerParameter(1, 10)
+    """Its generations without a gain."""
+    min_gain_if_noisy: float = 0.01
+    min_gain: float = 1e-4
+    """The share of the loss that counts as one."""
+    spare_for_a_run_ahead: int = 3
+    """One spare run of the budget in so many may be made ahead."""
+    most_ahead: int = 4
+    """In typical searches."""
+    confirming_runs: int = 20
+    confirming_share: float = 0.1
+    """For a pooled answer, and the most of the budget that they take."""
+    usual_for_precision: float = 1.6
+    """Over the precision squared: the usual runs of a stochastic search."""
+    usual_for_travel: int = 30
+    """And so many more for each parameter."""
+    usual_runs: PerParameter = PerParameter(25, 50)
+    """Of a deterministic search."""
+
+
+TUNING = Tuning()
+_ANY_CLUSTER = 100_000
+"""Slots."""
 
 _FINAL_CLIMB = HillClimb(step=0.01, min_step=1e-6, restarts=0)
 
@@ -38,10 +71,6 @@ def _has_jacobian(problem: Problem) -> bool:
     return problem.objective.sum_of_squares and not problem.space.categorical.any()
 
 
-def uses_response_surfaces(problem: Problem) -> bool:
-    return problem.stochastic and _has_jacobian(problem)
-
-
 class Auto(Search):
     """The default. It needs no tuning and no start."""
 
@@ -50,23 +79,29 @@ class Auto(Search):
     noise, or of the targets' stated errors if those are larger. Halving it
     takes four times the runs."""
 
+    @staticmethod
+    def uses_response_surfaces(problem: Problem) -> bool:
+        return problem.stochastic and _has_jacobian(problem)
+
     def begin(self, evaluate: Evaluate) -> None:
-        if uses_response_surfaces(evaluate.problem):
+        if self.uses_response_surfaces(evaluate.problem):
             evaluate.seeds = evaluate.seeds[: evaluate.problem.spec.replications or 1]
         else:
             super().begin(evaluate)
 
     def width(self, problem: Problem) -> Width:
         size = problem.space.size
-        if uses_response_surfaces(problem):
+        if self.uses_response_surfaces(problem):
             return Width(max(self.batch, size + 2), True)
         if _has_jacobian(problem):
             slots = widest(
                 problem, self.batch, bool(self.runs_ahead(problem) and problem.spec.run_ahead)
             )
-            return Width(slots, slots < widest(problem, 100_000, True))
+            return Width(slots, slots < widest(problem, _ANY_CLUSTER, True))
         usual = (
-            10 + 3 * size if problem.space.categorical.any() else CmaEs().population_for(problem)
+            TUNING.population(size)
+            if problem.space.categorical.any()
+            else CmaEs().population_for(problem)
         )
         return Width(max(self.batch, usual) * self.replications(problem), True)
 
@@ -76,20 +111,23 @@ class Auto(Search):
             return 0
         typical = self.typical_runs(problem)
         spare = (problem.spec.budget.runs or 2**31) - 2 * typical
-        return max(min(spare // 3, 4 * typical), 0)
+        return max(min(spare // TUNING.spare_for_a_run_ahead, TUNING.most_ahead * typical), 0)
 
     def confirmation(self, problem: Problem) -> Confirmation:
         return (
-            Confirmation(20, 0.1, pooled=True)
-            if uses_response_surfaces(problem)
+            Confirmation(TUNING.confirming_runs, TUNING.confirming_share, pooled=True)
+            if self.uses_response_surfaces(problem)
             else Confirmation()
         )
 
     def typical_runs(self, problem: Problem) -> int:
-        if uses_response_surfaces(problem):
-            return int(1.6 / self.precision**2) + 30 * problem.space.size
+        if self.uses_response_surfaces(problem):
+            return (
+                int(TUNING.usual_for_precision / self.precision**2)
+                + TUNING.usual_for_travel * problem.space.size
+            )
         return (
-            25 * (problem.space.size + 2)
+            TUNING.usual_runs(problem.space.size)
             if _has_jacobian(problem)
             else super().typical_runs(problem)
         )
@@ -138,10 +176,13 @@ def _adapt(problem: Problem, evaluate: Evaluate, rng: Generator, options: Auto) 
 
 def _evolve(problem: Problem, evaluate: Evaluate, rng: Generator, options: Auto) -> Outcome:
     size = problem.space.size
-    population = max(min(10 + 3 * size, 100), options.batch)
-    min_gain = 0.01 if problem.stochastic else 1e-4
+    population = max(min(TUNING.population(size), TUNING.largest_population), options.batch)
+    min_gain = TUNING.min_gain_if_noisy if problem.stochastic else TUNING.min_gain
     outcome = ga(
-        problem, evaluate, rng, Ga(population=population, plateau=10 + size, min_gain=min_gain)
+        problem,
+        evaluate,
+        rng,
+        Ga(population=population, plateau=TUNING.plateau(size), min_gain=min_gain),
     )
     best = evaluate.board.best
     if outcome.stop_reason == "plateau" and best and not problem.stochastic:

@@ -18,6 +18,18 @@ from calibrant_core.problem import Problem
 from calibrant_core.runs import Width
 from calibrant_core.spec.job import ALL_SLOTS
 from calibrant_core.traits import Traits
+from calibrant_core.tuning import PerParameter
+
+
+@dataclass(frozen=True)
+class Tuning:
+    replications: int = 5
+    """Of each point of a stochastic model."""
+    usual_points: PerParameter = PerParameter(150, 150)
+    """Of a search that has no better forecast."""
+
+
+TUNING = Tuning()
 
 
 def _slots_are_counted_later(given: object) -> object:
@@ -47,7 +59,7 @@ class Options(Section):
         return 0
 
     def default_replications(self) -> int:
-        return 5
+        return TUNING.replications
 
     def check(self, problem: Problem) -> None:
         """Refuse, before any run, a problem that the method cannot handle."""
@@ -72,7 +84,7 @@ class Options(Section):
         return self.typical_points(problem) * self.replications(problem)
 
     def typical_points(self, problem: Problem) -> int:
-        return 150 * (problem.space.size + 1)
+        return TUNING.usual_points(problem.space.size)
 
 
 class Search(Options):

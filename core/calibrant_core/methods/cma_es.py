@@ -5,6 +5,7 @@ best points. Every restart doubles the population [auger2005].
 """
 
 import math
+from dataclasses import dataclass
 from typing import Annotated, Any
 
 import numpy as np
@@ -19,11 +20,39 @@ from calibrant_core.evaluation.scores import Score, beats
 from calibrant_core.formats.validation import Count, Whole
 from calibrant_core.methods.base import Search
 from calibrant_core.optimise.moves import neighbours
+from calibrant_core.optimise.multistart import Minimum, Multistart, random_starts, restarts_of
 from calibrant_core.problem import Problem
 from calibrant_core.runs import Width
 
+__all__ = ["CmaEs", "cma_es"]
+
+
+@dataclass(frozen=True)
+class Tuning:
+    near_a_bound: float = 1e-3
+    """As a share of a range. An answer so near a bound is tried on it."""
+    least_population: int = 4
+    population_growth: int = 3
+    """With the log of the number of parameters [hansen2016]."""
+    neighbour_sigma: float = 0.02
+    """The first step from a neighbouring integer or category."""
+    min_gain_if_noisy: float = 1e-3
+    min_gain: float = 1e-6
+    """The defaults of the option."""
+    patience: int = 10
+    patient_points: int = 30
+    """Generations without a gain, and more for so many points a parameter [hansen2016]."""
+    penalty: float = 0.2
+    """On the ranks of points that break a constraint."""
+    narrowest_if_noisy: float = 1e-4
+    narrowest: float = 1e-8
+    """A generation so narrow, as a share of the box, ends the search."""
+
+
+TUNING = Tuning()
+
+
 _LARGEST_POPULATION = 100_000
-_NEAR_A_BOUND = 1e-3
 
 
 class CmaEs(Search):
@@ -42,7 +71,9 @@ class CmaEs(Search):
     lasts."""
 
     def population_for(self, problem: Problem) -> int:
-        usual = 4 + int(3 * math.log(problem.space.size))
+        usual = TUNING.least_population + int(
+            TUNING.population_growth * math.log(problem.space.size)
+        )
         # Whole steps hide small moves, so they need more tries to be seen.
         usual *= 1 if problem.space.real.all() else 2
         return self.population or max(usual, self.batch // self.replications(problem))
@@ -53,18 +84,17 @@ class CmaEs(Search):
 
 
 def cma_es(problem: Problem, evaluate: Evaluate, rng: Generator, options: CmaEs) -> Outcome:
-    budget, restarts = problem.spec.budget, options.restarts
-    if restarts is None and budget.runs is None and budget.time is None:
-        restarts = 0
-    ends: list[Score] = []
-    start, population, reason = problem.start, options.population_for(problem), "converged"
+    def search(start: Floats, own: Evaluate, own_rng: Generator) -> Minimum:
+        population = min(options.population_for(problem) * 2**multistart.begun, _LARGEST_POPULATION)
+        return Minimum(_with_neighbours(start, population, own, own_rng, options))
+
+    rule, reason = restarts_of(problem, options.restarts), "converged"
+    multistart: Multistart[Minimum] = Multistart(random_starts(problem), search, rule)
     try:
-        while restarts is None or len(ends) <= restarts:
-            ends.append(_with_neighbours(start, population, evaluate, rng, options))
-            start = problem.space.sample(1, rng)[0]
-            population = min(2 * population, _LARGEST_POPULATION)
+        multistart.run(evaluate, rng)
     except Stop as stop:
         reason = stop.reason
+    ends = multistart.minima.scores
     return Outcome(stop_reason=reason, settled=bool(ends)).with_minima(ends)
 
 
@@ -77,7 +107,10 @@ def _with_neighbours(
         challenger = min(evaluate(others))
         if not challenger < best:
             break
-        best = min(challenger, _evolve(challenger.x, 0.02, population, evaluate, rng, options))
+        best = min(
+            challenger,
+            _evolve(challenger.x, TUNING.neighbour_sigma, population, evaluate, rng, options),
+        )
     return best
 
 
@@ -88,7 +121,9 @@ def _evolve(
 
     problem, space = evaluate.problem, evaluate.problem.space
     min_gain = (
-        (1e-3 if problem.stochastic else 1e-6) if options.min_gain is None else options.min_gain
+        (TUNING.min_gain_if_noisy if problem.stochastic else TUNING.min_gain)
+        if options.min_gain is None
+        else options.min_gain
     )
     # A point outside the box is drawn again. Moved onto the bound, it would often be one at which
     # the model is flat, and a narrow valley beside that bound would be lost.
@@ -96,7 +131,7 @@ def _evolve(
     strategy: Any = CMA(
         start.copy(), sigma, box, seed=int(rng.integers(2**31)), population_size=population
     )
-    patience = 10 + math.ceil(30 * space.size / population)
+    patience = TUNING.patience + math.ceil(TUNING.patient_points * space.size / population)
     best, record, stalled = evaluate.one(start), None, 0
     while stalled < patience and not strategy.should_stop():
         wanted = np.array([strategy.ask() for _ in range(population)])
@@ -106,16 +141,20 @@ def _evolve(
         strayed = (outside**2).sum(axis=1) / (wanted.var(axis=0).mean() + 1e-300)
         ranks = np.argsort(np.argsort([score.loss for score in scores], kind="stable"))
         strategy.tell(
-            list(zip(wanted, ranks + 0.2 * population * strayed / space.size, strict=True))
+            list(
+                zip(wanted, ranks + TUNING.penalty * population * strayed / space.size, strict=True)
+            )
         )
         ordered = sorted(scores)
         best, middle = min(best, ordered[0]), ordered[population // 2]
         stalled += 1
         if record is None or beats(middle, record, min_gain):
             record, stalled = middle, 0
-        if np.ptp(wanted, axis=0).max() < (1e-4 if problem.stochastic else 1e-8):
+        if np.ptp(wanted, axis=0).max() < (
+            TUNING.narrowest_if_noisy if problem.stochastic else TUNING.narrowest
+        ):
             break
     # No draw lands on a bound, so a minimum that lies there is only neared.
-    near = space.real & (np.minimum(best.x, 1 - best.x) < _NEAR_A_BOUND)
+    near = space.real & (np.minimum(best.x, 1 - best.x) < TUNING.near_a_bound)
     on_bounds = space.repair(np.where(near, best.x.round(), best.x)[None], best.x)[0]
     return min(best, evaluate.one(on_bounds))

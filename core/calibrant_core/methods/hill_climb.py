@@ -3,6 +3,7 @@
 It tries x + μu for random unit vectors u, and moves if the loss falls by a set share.
 """
 
+from dataclasses import dataclass
 from typing import Annotated
 
 import numpy as np
@@ -18,13 +19,25 @@ from calibrant_core.evaluation.scores import Score, beats
 from calibrant_core.formats.validation import Count, Fraction, Whole
 from calibrant_core.methods.base import Batch, Search
 from calibrant_core.optimise.moves import hop, on_sphere
+from calibrant_core.optimise.multistart import Minimum, Multistart, random_starts, restarts_of
 from calibrant_core.parameters.space import Space
 from calibrant_core.problem import Problem
 from calibrant_core.result_types import Point
+from calibrant_core.tuning import PerParameter
 
-_HOP_CHANCE = 0.3
-"""That a try also moves an integer or a category. Most should not, or the reals could not
-settle."""
+__all__ = ["Climb", "Climbs", "HillClimb", "hill_climb"]
+
+
+@dataclass(frozen=True)
+class Tuning:
+    hop_chance: float = 0.3
+    """That a try also moves an integer or a category. Most should not, or the reals could not
+    settle."""
+    failures: PerParameter = PerParameter(2, 8)
+    """The default of the option."""
+
+
+TUNING = Tuning()
 
 
 class HillClimb(Search):
@@ -67,7 +80,7 @@ class StepSize:
     def __init__(self, options: HillClimb, dimensions: int):
         self.size = options.step
         self._options = options
-        self._patience = options.failures or 8 + 2 * dimensions
+        self._patience = options.failures or TUNING.failures(dimensions)
         self._failures = self._successes = 0
 
     @property
@@ -84,19 +97,16 @@ class StepSize:
 
 
 def hill_climb(problem: Problem, evaluate: Evaluate, rng: Generator, options: HillClimb) -> Outcome:
-    budget = problem.spec.budget
-    restarts = options.restarts
-    if restarts is None and budget.runs is None and budget.time is None:
-        restarts = 0
-    peaks: list[Score] = []
-    reason = "converged"
+    def climb(start: Floats, own: Evaluate, own_rng: Generator) -> Minimum:
+        return Minimum(Climb(problem.space, own.one(start), options).run(own, own_rng))
+
+    starts, reason = random_starts(problem, options.batch), "converged"
+    multistart = Multistart(starts, climb, restarts_of(problem, options.restarts))
     try:
-        peaks.append(Climb(problem.space, evaluate.one(problem.start), options).run(evaluate, rng))
-        while restarts is None or len(peaks) <= restarts:
-            start = min(evaluate(problem.space.sample(options.batch, rng)))
-            peaks.append(Climb(problem.space, start, options).run(evaluate, rng))
+        multistart.run(evaluate, rng)
     except Stop as stop:
         reason = stop.reason
+    peaks = [end.score for end in multistart.minima.ends]
     details = {"climbs": [{"parameters": peak.parameters, "loss": peak.loss} for peak in peaks]}
     minima = [peak for peak in peaks if peak.ok]
     return Outcome(stop_reason=reason, settled=bool(peaks), details=details, minima=minima)
@@ -128,7 +138,7 @@ class Climb:
 def _around(space: Space, x: Floats, radius: float, count: int, rng: Generator) -> Floats:
     xs = on_sphere(space, x, radius, count, rng)
     if len(discrete := np.flatnonzero(~space.real)):
-        hopping = rng.random(count) < (_HOP_CHANCE if space.real.any() else 1)
+        hopping = rng.random(count) < (TUNING.hop_chance if space.real.any() else 1)
         chosen = np.arange(space.size) == rng.choice(discrete, count)[:, None]
         xs = hop(space, xs, chosen & hopping[:, None], rng)
     return space.repair(xs, x)

@@ -1,6 +1,6 @@
 """Levenberg-Marquardt from the start, and from any further random points side by side."""
 
-from functools import partial
+from dataclasses import dataclass
 from typing import Annotated
 
 from numpy.random import Generator
@@ -12,8 +12,21 @@ from calibrant_core.evaluation.evaluate import Evaluate
 from calibrant_core.evaluation.outcome import Outcome
 from calibrant_core.formats.validation import Count, Fraction, Whole
 from calibrant_core.methods.base import Search
-from calibrant_core.optimise.levenberg_marquardt import LevenbergMarquardt, Stopping, settle
+from calibrant_core.optimise.differenced import Stopping, settle
+from calibrant_core.optimise.multistart import Minimum, Multistart, Rule, random_starts
 from calibrant_core.problem import Problem
+from calibrant_core.tuning import PerParameter
+
+__all__ = ["LeastSquares", "least_squares"]
+
+
+@dataclass(frozen=True)
+class Tuning:
+    usual_points: PerParameter = PerParameter(15, 15)
+    """Of one descent."""
+
+
+TUNING = Tuning()
 
 
 class LeastSquares(Search):
@@ -36,16 +49,23 @@ class LeastSquares(Search):
             )
 
     def typical_points(self, problem: Problem) -> int:
-        return 15 * (problem.space.size + 1) * (1 + self.restarts)
+        return TUNING.usual_points(problem.space.size) * (1 + self.restarts)
 
 
 def least_squares(
     problem: Problem, evaluate: Evaluate, rng: Generator, options: LeastSquares
 ) -> Outcome:
-    def descent(x: Floats, own: Evaluate, own_rng: Generator) -> LevenbergMarquardt:
-        return settle(own, own.one(x), own_rng, Stopping(options.tolerance, options.iterations))
+    stopping, unfinished = Stopping(options.tolerance, options.iterations), list[Minimum]()
 
-    starts = [problem.start, *problem.space.sample(options.restarts, rng)]
-    descents = sorted(evaluate.all_in_lockstep([partial(descent, x) for x in starts], rng))
-    reason = "converged" if descents[0].converged else "max_iterations"
-    return Outcome(stop_reason=reason).with_minima(descent.best for descent in descents)
+    def descend(x: Floats, own: Evaluate, own_rng: Generator) -> Minimum:
+        descent = settle(own, own.one(x), own_rng, stopping)
+        end = Minimum(descent.best)
+        if not descent.converged:
+            unfinished.append(end)
+        return end
+
+    count = 1 + options.restarts
+    multistart = Multistart(random_starts(problem), descend, Rule(count), side_by_side=count)
+    multistart.run(evaluate, rng)
+    reason = "max_iterations" if min(multistart.minima.ends) in unfinished else "converged"
+    return Outcome(stop_reason=reason).with_minima(multistart.minima.scores)

@@ -13,12 +13,12 @@ from numpy.random import Generator
 from pydantic import Field, field_validator
 from typing_extensions import TypedDict
 
-from calibrant_core.arrays import Floats
 from calibrant_core.diagnostics import Code, Diagnostic
 from calibrant_core.errors import InputError, listing
 from calibrant_core.evaluation.budget import BUDGET_STOPS
 from calibrant_core.evaluation.evaluate import Evaluate
 from calibrant_core.evaluation.outcome import Outcome
+from calibrant_core.evaluation.pipeline import Pipeline, lag_for
 from calibrant_core.evaluation.scores import Score
 from calibrant_core.exploration.analysis import AnalysisOptions, Points, analysed
 from calibrant_core.exploration.designs import Design, DesignName, points_needed
@@ -34,6 +34,8 @@ from calibrant_core.result_types import Point
 from calibrant_core.runs import Width
 from calibrant_core.tables.read_options import Layout, Wanted
 from calibrant_core.tables.reading import read_table
+
+__all__ = ["Ranked", "Sample", "Sampling", "draw", "sample"]
 
 _WIDEST_BATCH = 8192
 """Bounds the memory that one batch's runs take."""
@@ -218,22 +220,16 @@ def draw(
     blocks, stop = [np.empty((0, space.size))], None
     losses: list[float] = []
     wanted, most = options.first_points, _MOST_NUMBERS // space.size
-    drawn: list[Floats] = []
+    rounds = Pipeline[tuple[list[Score], str | None]](lag_for(options.batch))
     while len(losses) < wanted and not stop:
-        # With a `batch`, the next round fills the slots while this one's slowest runs end.
-        while len(drawn) <= (options.batch > 1) and (
-            rest := wanted - len(losses) - sum(map(len, drawn))
-        ):
-            drawn.append(design.take(min(rest, _WIDEST_BATCH)))
-        if len(drawn) > 1:
-            evaluate.begin(np.vstack(drawn))
-        xs = drawn.pop(0)
-        scores, stop = evaluate.as_many_as_allowed(xs)
-        blocks.append(xs[: len(scores)])
+        while not rounds.is_full and (rest := wanted - sum(map(len, blocks))):
+            blocks.append(design.take(min(rest, _WIDEST_BATCH)))
+            rounds.add(evaluate.submit(blocks[-1]))
+        scores, stop = rounds.take()
         losses += [score.loss for score in scores]
         if len(losses) == wanted and (endless or _unsettled(losses, options.max_shift)):
             wanted = min(2 * wanted, most)
-    points = Points(np.vstack(blocks), np.array(losses))
+    points = Points(np.vstack(blocks)[: len(losses)], np.array(losses))
     found, diagnostics = analysed(problem, points, options, start.loss if start.ok else None)
     if stop and len(losses) < (options.first_points if endless else wanted):
         code = Code.BUDGET_CUT_SAMPLE if stop in BUDGET_STOPS else Code.ROUGH_ANALYSIS

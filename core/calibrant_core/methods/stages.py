@@ -29,6 +29,9 @@ from calibrant_core.result_types import Assessed
 from calibrant_core.runs import SEARCH_STREAM, Request, seeds
 from calibrant_core.traits import Need
 
+_BUDGET_FOR_A_PATH = 20
+"""With fewer runs, none are kept to check for a collapse of the noise."""
+
 SearchT = TypeVar("SearchT", bound=Search)
 _LATE_NOISE = Code.PLAN_CHANGED.says(
     "The model ignored its seed at the start but not at the best point, so the search went on as "
@@ -44,7 +47,7 @@ class Generators(NamedTuple):
 
 def generators(job_seed: int) -> Generators:
     """Independent, so that what one stage draws does not shift the next."""
-    return Generators(*np.random.default_rng(job_seed).spawn(3))
+    return Generators(*np.random.default_rng(job_seed).spawn(len(Generators._fields)))
 
 
 def procedure(
@@ -108,7 +111,10 @@ def _runs_to_assess(problem: Problem, options: Search) -> int:
     """Those that follow the confirmation."""
     wanted = options.standard_errors and not options.confirmation(problem).pooled
     runs = runs_to_infer(problem, options.replications(problem), wanted)
-    runs += PATH_RUNS * (fits_a_path(problem) and (problem.spec.budget.runs or 20) >= 20)
+    runs += PATH_RUNS * (
+        fits_a_path(problem)
+        and (problem.spec.budget.runs or _BUDGET_FOR_A_PATH) >= _BUDGET_FOR_A_PATH
+    )
     return runs + options.runs_afterwards(problem)
 
 
@@ -155,11 +161,9 @@ def _shows_noise_only_now(best: Score, evaluate: Evaluate, options: Search) -> b
     # A pooled answer has not been run yet. Its first run then counts as a confirmation's.
     own = fresh if options.confirmation(problem).pooled else evaluate.seeds[:1]
     requests = evaluate.requests(best.parameters, own, verify=True)
-    if own is fresh and evaluate.batch > 1:  # so that the others need not wait for it
+    if own is fresh:  # so that the others need not wait for it
         count = runs_to_confirm(options.confirmation(problem), problem.spec.budget.runs, 1)
-        evaluate.meter.expect(
-            evaluate.requests(best.parameters, seeds(problem.spec.seed, FINAL_STREAM, count))
-        )
+        evaluate.expect(best.x[None], seeds(problem.spec.seed, FINAL_STREAM, count))
     if problem.spec.model.stochastic is None and not problem.stochastic:
         requests += evaluate.requests(best.parameters, fresh)
     runs = [run for (run,) in evaluate.meter([[request] for request in requests]).groups]

@@ -10,6 +10,13 @@ import scipy  # its larger parts load on first use, which spares most commands
 from calibrant_core.arrays import Floats, Mask
 from calibrant_core.parameters.space import Space
 
+_NUDGE = 1e-7
+"""For the gradient of a constraint, in the box."""
+_MOST_ITERATIONS = 50
+_ROUNDING = 1.0001
+_DAMPINGS = 1.1 ** np.arange(-250.0, 1)
+"""Those that are tried, as shares of one that is surely enough."""
+
 
 def damped_step(
     space: Space, x: Floats, residuals: Floats, jacobian: Floats, damping: Floats, free: Mask
@@ -27,15 +34,20 @@ def damped_step(
     return np.asarray(space.repair(moved[None], x)[0])
 
 
+def rank_guard(jacobian: Floats, size: float = 0) -> Floats:
+    """A damping that only keeps a step finite. `size` is the norm of the residuals."""
+    return np.asarray(1e-9 * np.linalg.norm(jacobian, axis=0) + 1e-12 * size + 1e-100)
+
+
 def damping_for(residuals: Floats, jacobian: Floats, radius: float) -> float:
     """The least that keeps a step within `radius`, bounds aside."""
-    left, sizes, _ = np.linalg.svd(jacobian, full_matrices=False)
-    scale = float(sizes.max(initial=0)) or 1
-    sizes, radius = sizes / scale, max(radius, 1e-15)
-    pulls = sizes * (left.T @ residuals) / scale
-    dampings = np.sqrt(np.linalg.norm(pulls) / radius) * 1.1 ** np.arange(-250.0, 1) + 1e-100
-    lengths = np.linalg.norm(pulls / (sizes**2 + dampings[:, None] ** 2), axis=1)
-    return scale * float(dampings[np.argmax(lengths <= radius * 1.0001)])
+    left, singular_values, _ = np.linalg.svd(jacobian, full_matrices=False)
+    scale = float(singular_values.max(initial=0)) or 1
+    singular_values, radius = singular_values / scale, max(radius, 1e-15)
+    projections = singular_values * (left.T @ residuals) / scale
+    dampings = np.sqrt(np.linalg.norm(projections) / radius) * _DAMPINGS + 1e-100
+    lengths = np.linalg.norm(projections / (singular_values**2 + dampings[:, None] ** 2), axis=1)
+    return scale * float(dampings[np.argmax(lengths <= radius * _ROUNDING)])
 
 
 def _system(
@@ -72,7 +84,7 @@ def _within_constraints(
     to_step[free] = np.linalg.inv(matrix)
 
     def gradients(at: Floats) -> Floats:
-        nudges = np.where(at > 0.5, -1e-7, 1e-7)
+        nudges = np.where(at > 0.5, -_NUDGE, _NUDGE)
         margins = space.margins(np.vstack([at, at + np.diag(nudges)]))
         return np.asarray(((margins[1:] - margins[0]) / nudges[:, None] * free[:, None]).T)
 
@@ -96,6 +108,6 @@ def _within_constraints(
         jac=True,
         method="SLSQP",
         constraints={"type": "ineq", "fun": room, "jac": room_jacobian},
-        options={"ftol": 1e-14, "maxiter": 50},
+        options={"ftol": 1e-14, "maxiter": _MOST_ITERATIONS},
     )
     return np.clip(x + to_step @ solved.x, 0, 1) if np.isfinite(solved.x).all() else x

@@ -1,5 +1,8 @@
 """The Jacobian of the residuals by finite differences, one wide batch at a time."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import numpy as np
 
 from calibrant_core.arrays import Floats, Mask
@@ -8,11 +11,30 @@ from calibrant_core.evaluation.scores import Score
 from calibrant_core.parameters.space import Space
 from calibrant_core.parameters.step_sizes import whole_steps
 
+_VALUES_TO_LOOK_AT = 100
+
+
+@dataclass(frozen=True)
+class Tuning:
+    widest: float = 0.2
+    """As a share of a range. A parameter that changes nothing over this is taken to have no
+    effect."""
+    widening: int = 100
+    """Of a step that changed nothing."""
+    shortest: float = 0.1
+    """A step that a bound cuts to less than this share is not taken."""
+    shorter: float = 0.9
+    """The step down comes first if the step up is cut to less than this share of it."""
+    ways_inward: tuple[int, ...] = (4, 16, 64, 256)
+    """Out of a corner of the constraints, in steps. They are tried in turn."""
+
+
+TUNING = Tuning()
+
+
 FINE_STEP = 1e-5
 """As a share of a parameter's size. It is near the cube root of the rounding error, as suits
 central differences. A polish and the standard errors both take it, and so share their runs."""
-_WIDEST = 0.2
-"""As a share of a range. A parameter that changes nothing over this is taken to have no effect."""
 
 
 def residuals(evaluate: Evaluate, score: Score) -> Floats:
@@ -22,12 +44,19 @@ def residuals(evaluate: Evaluate, score: Score) -> Floats:
 
 def is_rounded(values: Floats) -> bool:
     """To single precision, or to as few digits in a file. A `FINE_STEP` would mostly show that."""
-    some = values[np.isfinite(values) & (np.abs(values) < 1e30)][:: len(values) // 100 + 1]
+    some = values[np.isfinite(values) & (np.abs(values) < 1e30)][
+        :: len(values) // _VALUES_TO_LOOK_AT + 1
+    ]
     return all(each in (float(f"{each:.8g}"), float(np.float32(each))) for each in some.tolist())
 
 
 def difference_jacobian(
-    evaluate: Evaluate, centre: Score, steps: Floats, free: Mask, central: bool
+    evaluate: Evaluate,
+    centre: Score,
+    steps: Floats,
+    free: Mask,
+    central: bool,
+    of: Callable[[Evaluate, Score], Floats] = residuals,
 ) -> Floats:
     """A column for each parameter; zero for one that is not `free`, or that changes nothing.
 
@@ -37,7 +66,7 @@ def difference_jacobian(
     space = evaluate.problem.space
     steps = np.maximum(steps, whole_steps(space, centre.x))
     centre = _with_room(evaluate, centre, steps, free & space.real)
-    base = residuals(evaluate, centre)
+    base = of(evaluate, centre)
     jacobian = np.zeros((len(base), space.size))
     pending = dict.fromkeys(np.flatnonzero(free).tolist(), central)
     while pending:
@@ -54,15 +83,22 @@ def difference_jacobian(
         for at, found in ends.items():
             if found:
                 one, other = [*found, centre][:2]
-                change = residuals(evaluate, one) - residuals(evaluate, other)
+                change = of(evaluate, one) - of(evaluate, other)
                 jacobian[:, at] = change / (one.x[at] - other.x[at])
             if not found and not pending[at]:
                 pending[at] = True
-            elif found and not jacobian[:, at].any() and steps[at] < _WIDEST:
-                steps[at] = min(steps[at] * 100, _WIDEST)
+            elif found and not jacobian[:, at].any() and steps[at] < TUNING.widest:
+                steps[at] = min(steps[at] * TUNING.widening, TUNING.widest)
             else:
                 del pending[at]
     return jacobian
+
+
+def secant_update(jacobian: Floats, step: Floats, change: Floats, weights: Floats) -> Floats:
+    """The nearest, in the metric of `weights`, that explains a step's `change` [broyden1965]."""
+    if not (size := (weighted := step * weights) @ step) > 0:
+        return jacobian
+    return jacobian + np.outer(change - jacobian @ step, weighted / size)
 
 
 def difference_points(
@@ -80,8 +116,12 @@ def _sides(space: Space, x: Floats, at: int, step: float) -> list[Floats]:
     xs[:, at] += (step, -step)
     xs = space.snap(xs)
     moves = np.abs(xs[:, at] - x[at])
-    allowed = space.feasible(xs) & (moves > 0.1 * step)
-    return [xs[side] for side in ((1, 0) if moves[0] < 0.9 * moves[1] else (0, 1)) if allowed[side]]
+    allowed = space.feasible(xs) & (moves > TUNING.shortest * step)
+    return [
+        xs[side]
+        for side in ((1, 0) if moves[0] < TUNING.shorter * moves[1] else (0, 1))
+        if allowed[side]
+    ]
 
 
 def _with_room(evaluate: Evaluate, centre: Score, steps: Floats, free: Mask) -> Score:
@@ -90,7 +130,7 @@ def _with_room(evaluate: Evaluate, centre: Score, steps: Floats, free: Mask) -> 
     if not space.constraints:
         return centre
     inward = (space.interior - centre.x) * free
-    for share in (0, *(steps.max() * 4.0 ** np.arange(1, 5))):
+    for share in (0, *(steps.max() * np.array(TUNING.ways_inward))):
         x = centre.x + min(share, 1) * inward
         if all(_sides(space, x, at, steps[at]) for at in np.flatnonzero(free).tolist()):
             moved = evaluate.one(x) if share else centre

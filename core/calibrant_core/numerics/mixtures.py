@@ -11,8 +11,29 @@ import numpy as np
 from numpy.random import Generator
 
 from calibrant_core.arrays import Floats, Ints
+from calibrant_core.tuning import PerParameter
 
-_ITERATIONS, _TOLERANCE = 60, 1e-3
+
+@dataclass(frozen=True)
+class Tuning:
+    iterations: int = 60
+    """Of EM."""
+    tolerance: float = 1e-3
+    """EM ends when the mean log density gains less."""
+    imagined_points: float = 0.05
+    """For each dimension."""
+    most_points: int = 1500
+    """From which the number of components is chosen."""
+    most_components: int = 8
+    fewest_points: PerParameter = PerParameter(3, 6)
+    """For each component."""
+    few_dimensions: int = 3
+    """Up to these, one doubling that does not help is forgiven."""
+    rough_iterations: int = 15
+    """For each number of components that is tried."""
+
+
+TUNING = Tuning()
 
 
 def log_sum_exp(values: Floats, axis: int = 0) -> Floats:
@@ -65,8 +86,8 @@ class Mixture:
         normal = rng.normal(size=(count, self.means.shape[1]))
         return np.asarray(self.means[chosen] + np.einsum("nij,nj->ni", self._roots[chosen], normal))
 
-    def with_tails(self, share: float = 0.15, width: float = 2) -> "Mixture":
-        """As a proposal must have."""
+    def with_tails(self, share: float, width: float) -> "Mixture":
+        """With a `share` of its weight on copies of its components, `width` times as wide."""
         return Mixture(
             np.concatenate([(1 - share) * self.weights, share * self.weights]),
             np.vstack([self.means] * 2),
@@ -96,7 +117,7 @@ def fitted(
     count: int,
     rng: Generator,
     labels: Ints | None = None,
-    iterations: int = _ITERATIONS,
+    iterations: int | None = None,
 ) -> Mixture:
     """With at most `count` components. `labels` are where EM starts."""
     size, whole = points.shape[1], covariance_of(points)
@@ -104,39 +125,41 @@ def fitted(
         return Mixture(np.ones(1), points.mean(axis=0)[None], whole[None])
     shares = np.eye(count)[_seeded(points, count, rng) if labels is None else labels].T
     before = -np.inf
-    for _ in range(iterations):
+    for _ in range(iterations or TUNING.iterations):
         shares = shares[shares.sum(axis=1) >= min(size + 2, shares.sum(axis=1).max())]
         counts = shares.sum(axis=1)
         means = shares @ points / counts[:, None]
         centred = points - means[:, None]
         scatter = (centred * shares[:, :, None]).transpose(0, 2, 1) @ centred
-        # The imagined points have the whole's shape, at a quarter of the component's own size.
+        # The imagined points have the whole's shape, at the component's own size.
         sizes = np.einsum("ij,kji->k", np.linalg.inv(whole), scatter) / counts / size
-        imagined = 0.2 * size * np.maximum(sizes / 4, 1e-9)[:, None, None] * whole
+        imagined = TUNING.imagined_points * size * np.maximum(sizes, 1e-9)[:, None, None] * whole
         mixture = Mixture(
             counts / counts.sum(), means, (scatter + imagined) / counts[:, None, None]
         )
         joint = mixture.joint(points)
         totals = log_sum_exp(joint)
         shares = np.exp(joint - totals)
-        if totals.mean() - before < _TOLERANCE:
+        if totals.mean() - before < TUNING.tolerance:
             break
         before = totals.mean()
     return mixture
 
 
-def best_fitted(points: Floats, rng: Generator, most: int = 8) -> Mixture:
+def best_fitted(points: Floats, rng: Generator, most: int | None = None) -> Mixture:
     """The number of components doubles for as long as BIC falls."""
-    points = points[rng.permutation(len(points))[:1500]]
+    points = points[rng.permutation(len(points))[: TUNING.most_points]]
     length, size = points.shape
-    cost = (size + 1) * (size + 2) / 4 * np.log(length)
+    cost = (size + 1) * (size + 2) / 2 * np.log(length) / 2
 
-    def merit(mixture: Mixture) -> float:
-        return float(mixture.log_density(points).sum() - cost * len(mixture.weights))
+    def bic(mixture: Mixture) -> float:
+        return float(cost * len(mixture.weights) - mixture.log_density(points).sum())
 
     best, count, misses = fitted(points, 1, rng), 2, 0
-    while count <= min(most, length / (3 * size + 6)) and misses < (2 if size <= 3 else 1):
-        other = fitted(points, count, rng, iterations=15)
-        best, misses = (other, 0) if merit(other) > merit(best) else (best, misses + 1)
+    while count <= min(
+        most or TUNING.most_components, length / (TUNING.fewest_points(size))
+    ) and misses < (2 if size <= TUNING.few_dimensions else 1):
+        other = fitted(points, count, rng, iterations=TUNING.rough_iterations)
+        best, misses = (other, 0) if bic(other) < bic(best) else (best, misses + 1)
         count *= 2
     return best

@@ -10,24 +10,52 @@ latter's rows run over the targets, as a run's values do.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import eigh
 
 from calibrant_core.arrays import Floats, Mask
 from calibrant_core.evaluation.evaluate import Evaluate
+from calibrant_core.evaluation.run_table import have_values
 from calibrant_core.numerics.finite_differences import FINE_STEP
 from calibrant_core.numerics.whitening import Whitening
-from calibrant_core.parameters.step_sizes import ASTRONOMICAL, magnitudes, whole_steps
-from calibrant_core.runs import Request
+from calibrant_core.parameters.step_sizes import magnitudes, whole_steps
+from calibrant_core.tuning import heuristic
+
+
+@dataclass(frozen=True)
+class Tuning:
+    first_width: float = 0.02
+    """The first wide difference, as a share of the box. Later ones adapt."""
+    most_curvature: float = heuristic(10, off=1e9)
+    """An axis is shortened until its second difference is at most this many times its signal."""
+    outlying: float = heuristic(3, off=1e9)
+    """A seed is winsorised past this many times the upper quartile of the seeds' deviations."""
+    fewest_to_winsorise: int = 5
+    """Seeds."""
+    most_refits: int = 6
+    """Of the axes, for a covariance."""
+    curved: float = 0.01
+    """Fine differences serve only if the second ones are below this share of them."""
+    least_stretch: float = 0.4
+    most_stretch: float = 2.5
+    """The axes fit if the next ones would differ by a factor between these."""
+    least_room: float = 0.25
+    """A difference is central if both sides have room for this share of its axis."""
+    out_of_a_corner: int = 4
+    """In lengths of the longest axis."""
+    fewest_working: float = 0.75
+    """The share of a side's seeds that must work. If fewer do, the centre takes its place."""
+
+
+TUNING = Tuning()
+_QUARTILE = 0.75
+_SYMMETRY = 1e-3
+"""Two sides that differ by less than this share give a second difference."""
 
 WIDEST = 0.25
 """As a share of the box. A wider difference would say little of the point itself."""
-_FIRST_WIDTH = 0.02
-"""The first wide difference, as a share of the box. Later ones adapt."""
-_MOST_CURVATURE, _OUTLYING = 10, 3
-"""An axis is shortened until its second difference is at most this many times its signal. A seed
-is winsorised past this many times the upper quartile of the seeds' deviations."""
 _SHARES = np.array([1, 0.5, 0.25, 0.1])
 """Of an axis, tried in turn where a bound or a constraint is in the way."""
 _TOLERABLE_NOISE, MOSTLY_NOISE = 0.04, 0.4
@@ -49,22 +77,14 @@ class JacobianEstimator:
         self.axes_fit = False
         """Whether the last differences were taken over about the right widths."""
         self.noise_share = 0.0
-        self._axes = np.eye(self.space.size)[self.free] * _FIRST_WIDTH
-
-    def _requests(self, xs: Floats, seeds: Sequence[int]) -> list[Request]:
-        return [r for point in self.space.decode(xs) for r in self.evaluate.requests(point, seeds)]
+        self._axes = np.eye(self.space.size)[self.free] * TUNING.first_width
 
     def runs(self, xs: Floats, seeds: Sequence[int] | None = None) -> Floats:
         """Indexed by point, seed and target, with NaN for a run that failed."""
         return self.evaluate.replicates(xs, self.seeds if seeds is None else seeds)
 
-    def expect(self, xs: Floats, more_seeds: Sequence[int] = ()) -> None:
-        self.evaluate.meter.expect(self._requests(xs, [*self.seeds, *more_seeds]))
-
     def worked(self, runs: Floats) -> Mask:
-        return np.asarray(
-            (np.abs(runs[..., ~self.objective.holdouts]) < ASTRONOMICAL**0.5).all(axis=-1)
-        )
+        return have_values(self.objective, runs)
 
     def means(self, xs: Floats) -> Floats:
         return np.asarray(self.runs(xs).mean(axis=1))
@@ -83,7 +103,7 @@ class JacobianEstimator:
         """Fit for a covariance. A noisy one gets wider axes, and the `spare` seeds too."""
         signal, seeds = 1.0, self.seeds
         jacobian_t = self.estimate(x, whitening, signal, WIDEST)
-        for _ in range(0 if self.smooth else 6):
+        for _ in range(0 if self.smooth else TUNING.most_refits):
             if self.noise_share > _TOLERABLE_NOISE and self.axes_fit and signal == 1:
                 signal = 2.0
                 self.aim(x, jacobian_t, whitening, signal, WIDEST)
@@ -103,7 +123,7 @@ class JacobianEstimator:
         sizes, curved = (
             self._sizes(centre, each, whitening) for each in (changes[:, 0], second_differences)
         )
-        if not ((sizes > 0) & (curved < 0.01 * sizes))[self.space.real[self.free]].all():
+        if not ((sizes > 0) & (curved < TUNING.curved * sizes))[self.space.real[self.free]].all():
             return None
         return _solved(spans, changes[:, 0])
 
@@ -129,7 +149,7 @@ class JacobianEstimator:
         stretch = np.linalg.svd(
             self._allowed(x, self._axes) @ np.linalg.pinv(axes), compute_uv=False
         )
-        self.axes_fit = bool(0.4 < stretch[-1] <= stretch[0] < 2.5)
+        self.axes_fit = bool(TUNING.least_stretch < stretch[-1] <= stretch[0] < TUNING.most_stretch)
         return _solved(spans, shrunk)
 
     def _sizes(self, centre: Floats, moves: Floats, whitening: Whitening) -> Floats:
@@ -137,13 +157,13 @@ class JacobianEstimator:
 
     def _winsorised(self, centre: Floats, by_seed: Floats, whitening: Whitening) -> Floats:
         """Pull in a seed that answers far more than the rest, as when one agent tips over."""
-        if by_seed.shape[1] < 5:
+        if by_seed.shape[1] < TUNING.fewest_to_winsorise:
             return by_seed
         median = np.median(by_seed, axis=1, keepdims=True)
         deviations = by_seed - median
         sizes = self._sizes(centre, deviations.reshape(-1, deviations.shape[2]), whitening)
         sizes = np.linalg.norm(sizes.reshape(deviations.shape[:2]), axis=0)
-        most = _OUTLYING * np.quantile(sizes, 0.75)
+        most = TUNING.outlying * np.quantile(sizes, _QUARTILE)
         return median + deviations * (most / np.maximum(sizes, most))[:, None] if most else by_seed
 
     def _without_noise(self, centre: Floats, by_seed: Floats, whitening: Whitening) -> Floats:
@@ -184,10 +204,10 @@ class JacobianEstimator:
                 if curvature:
                     second_differences = (axes @ curvature[0].T) ** 2 @ curvature[1]
                     lengths = np.minimum(
-                        lengths, np.sqrt(_MOST_CURVATURE * signal / second_differences)
+                        lengths, np.sqrt(TUNING.most_curvature * signal / second_differences)
                     )
             axes *= np.maximum(lengths, 1e-12)[:, None]
-            near = inner & (np.minimum(x, 1 - x) < 0.25 * np.abs(axes).max(axis=0))
+            near = inner & (np.minimum(x, 1 - x) < TUNING.least_room * np.abs(axes).max(axis=0))
             if not near.any():
                 break
             inner &= ~near
@@ -204,9 +224,9 @@ class JacobianEstimator:
         points = (x + moves).reshape(-1, self.space.size)
         inside = ((points >= 0) & (points <= 1)).all(axis=1)
         inside &= self.space.feasible(self.space.snap(points))
-        room = (inside.reshape(moves.shape[:3]) * _SHARES[:, None, None]).max(axis=0)
+        room = (inside.reshape(moves.shape[:-1]) * _SHARES[:, None, None]).max(axis=0)
         even = room.min(axis=1, keepdims=True)
-        room = np.where(even >= 0.25, even, room)
+        room = np.where(even >= TUNING.least_room, even, room)
         ends = x + room[:, :, None] * moves[0]
         return self.space.snap(ends.reshape(-1, self.space.size)).reshape(ends.shape)
 
@@ -217,7 +237,9 @@ class JacobianEstimator:
         ends = self._ends(x, axes)
         if self.space.constraints and (ends[:, 0] == ends[:, 1]).all(axis=1).any():
             inward = (self.space.interior - x) * self.space.real  # out of a corner
-            moved = x + inward * min(1, 4 * np.abs(axes).max() / (np.abs(inward).max() or 1))
+            moved = x + inward * min(
+                1, TUNING.out_of_a_corner * np.abs(axes).max() / (np.abs(inward).max() or 1)
+            )
             x = self.space.repair(moved[None], x)[0]
             ends = self._ends(x, axes)
         runs = self.runs(np.vstack([x, *ends]), seeds)
@@ -228,13 +250,13 @@ class JacobianEstimator:
         )
         good = self.worked(middle)
         for at, pair in enumerate(sides):
-            lost = self.worked(pair).mean(axis=1) < 0.75
+            lost = self.worked(pair).mean(axis=1) < TUNING.fewest_working
             ends[at, lost], pair[lost] = x, middle
             usable = self.worked(pair).all(axis=0) & good
             if usable.any():
                 change = pair[0] - pair[1]
                 changes[at] = np.where(usable[:, None], change, change[usable].mean(axis=0))
-                if np.allclose(ends[at, 0] - x, x - ends[at, 1], rtol=1e-3, atol=1e-15):
+                if np.allclose(ends[at, 0] - x, x - ends[at, 1], rtol=_SYMMETRY, atol=1e-15):
                     second_differences[at] = (pair[0] + pair[1] - 2 * middle)[usable].mean(axis=0)
         centre = middle[good].mean(axis=0) if good.any() else self.objective.raw_observed
         spans = self.space.straightened(x, ends[:, 0]) - self.space.straightened(x, ends[:, 1])

@@ -6,6 +6,7 @@ likelihood [mackay1992]. With the kernel's features that is a Gaussian process o
 """
 
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.random import Generator
@@ -14,11 +15,35 @@ from scipy import special
 from calibrant_core.arrays import Floats, Mask
 from calibrant_core.numerics.mixtures import covariance_of
 
+
+@dataclass(frozen=True)
+class Tuning:
+    farthest: float = 8.0
+    """In standard deviations of the inputs. Curvature is not carried further than this."""
+    centres: int = 120
+    """Of the kernel's features. The cost of a fit grows with their square."""
+    lengths: tuple[float, ...] = (2, 0.9, 0.4)
+    """Of the kernels that are tried, in roots of the number of inputs."""
+    few_inputs: int = 4
+    """With more, the shortest length is not tried."""
+    most_leverage: float = 0.98
+    """It keeps a held-out residual finite."""
+    centres_for_chances: int = 50
+    """The same as `centres`, for a logistic regression."""
+    intercept_scale: int = 3
+    """So that the penalty on the intercept is light."""
+    penalties_for_chances: tuple[float, ...] = (10, 0.3, 0.01, 3e-4)
+    """Each fit starts from the one before."""
+    newton_steps: int = 8
+    """For each of those."""
+
+
+TUNING = Tuning()
+
+
 Features = Callable[[Floats], Floats]
 _PENALTIES = 10.0 ** np.arange(-12, 2.1, 0.5)
 """Relative to the largest eigenvalue of the features."""
-_FARTHEST = 8.0
-"""In standard deviations of the inputs. Curvature is not carried further than this."""
 
 
 class Whitener:
@@ -39,7 +64,10 @@ def linear(inputs: Floats) -> Floats:
 
 
 def quadratic(inputs: Floats) -> Floats:
-    inputs, (first, second) = inputs.clip(-_FARTHEST, _FARTHEST), np.triu_indices(inputs.shape[1])
+    inputs, (first, second) = (
+        inputs.clip(-TUNING.farthest, TUNING.farthest),
+        np.triu_indices(inputs.shape[1]),
+    )
     return np.asarray(inputs[:, first] * inputs[:, second])
 
 
@@ -72,10 +100,12 @@ def kernel(centres: Floats, length: float) -> Features:
     )
 
 
-def curved_features(inputs: Floats, rng: Generator, most: int = 120) -> list[Features]:
+def curved_features(inputs: Floats, rng: Generator, most: int | None = None) -> list[Features]:
     """From the smoothest. `inputs` are whitened."""
-    centres = inputs[rng.permutation(len(inputs))[: min(most, len(inputs) // 2)]]
-    lengths = np.sqrt(size := inputs.shape[1]) * np.array([2, 0.9, 0.4][: 3 if size <= 4 else 2])
+    centres = inputs[rng.permutation(len(inputs))[: min(most or TUNING.centres, len(inputs) // 2)]]
+    lengths = np.sqrt(size := inputs.shape[1]) * np.array(
+        TUNING.lengths[: None if size <= TUNING.few_inputs else -1]
+    )
     return [quadratic, *(kernel(centres, length) for length in lengths)]
 
 
@@ -113,20 +143,24 @@ class Regression:
         # Each principal axis gets a penalty of its own, so that a quiet one is not swamped.
         axes = np.linalg.svd(rest, full_matrices=False)[2] if rotated else np.eye(rest.shape[1])
         rest = rest @ axes.T
-        left, sizes, right = design.svd
-        pulls, squares = left.T @ rest, sizes**2
+        left, singular_values, right = design.svd
+        projections, squares = left.T @ rest, singular_values**2
         kept = squares / (squares + _PENALTIES[:, None] * (squares.max(initial=0) + 1e-300))
         totals = (rest**2).sum(axis=0)
-        unexplained = np.maximum(totals - kept @ pulls**2, 1e-14 * totals + 1e-300)
+        unexplained = np.maximum(totals - kept @ projections**2, 1e-14 * totals + 1e-300)
         costs = (
             max(len(plane) - plane.shape[1], 1) * np.log(unexplained)
             - np.log1p(-kept).sum(axis=1)[:, None]
         )
         kept = kept[costs.argmin(axis=0)].T
-        self._of_the_curves = right.T @ (kept * pulls / np.maximum(sizes, 1e-300)[:, None]) @ axes
+        self._of_the_curves = (
+            right.T @ (kept * projections / np.maximum(singular_values, 1e-300)[:, None]) @ axes
+        )
         self._of_the_plane = solver @ (wanted - curves @ self._of_the_curves)
-        self.leverages = ((plane * solver.T).sum(axis=1)[:, None] + left**2 @ kept).clip(max=0.98)
-        self.held_out = ((rest - left @ (kept * pulls)) / (1 - self.leverages)) @ axes / root
+        self.leverages = ((plane * solver.T).sum(axis=1)[:, None] + left**2 @ kept).clip(
+            max=TUNING.most_leverage
+        )
+        self.held_out = ((rest - left @ (kept * projections)) / (1 - self.leverages)) @ axes / root
         """Each row's residual, had it been left out."""
 
     def __call__(self, inputs: Floats) -> Floats:
@@ -158,14 +192,14 @@ def log_chance(
     `happened` may be a share between 0 and 1.
     """
     found = []
-    for curves in (simplest, *curved_features(inputs, rng, 50)[1:]):
+    for curves in (simplest, *curved_features(inputs, rng, TUNING.centres_for_chances)[1:]):
 
         def features(at: Floats, curves: Features = curves) -> Floats:
-            return np.column_stack([np.full(len(at), 3), at, curves(at)])
+            return np.column_stack([np.full(len(at), TUNING.intercept_scale), at, curves(at)])
 
         design, slopes = features(inputs), np.zeros(features(inputs[:1]).shape[1])
-        for penalty in (10, 0.3, 0.01, 3e-4):
-            for _ in range(8):
+        for penalty in TUNING.penalties_for_chances:
+            for _ in range(TUNING.newton_steps):
                 chances = special.expit(design @ slopes)
                 curvature = (design.T * (chances * (1 - chances))) @ design + penalty * np.eye(
                     len(slopes)

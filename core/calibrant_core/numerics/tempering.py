@@ -7,6 +7,7 @@ ridges.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.random import Generator
@@ -15,9 +16,34 @@ from scipy import special
 from calibrant_core.arrays import Floats, Ints
 from calibrant_core.numerics.mixtures import Mixture, best_fitted
 
+
+@dataclass(frozen=True)
+class Tuning:
+    kept: float = 0.5
+    """The share of the effective sample that a step keeps."""
+    most_steps: int = 1000
+    """Far more than any posterior needs."""
+    backtracking: float = 0.8
+    """Of a step that keeps too little."""
+    first_reach: float = 1.7
+    """Over the root of the dimension, it is the best length of a move by differences
+    [terbraak2006]."""
+    acceptance: float = 0.3
+    """At which that length aims."""
+    cycle: int = 3
+    """One move in so many is by differences."""
+    tails: tuple[float, float] = (0.15, 2)
+    """The share and the width of the proposal's wider copy."""
+    thorough_mixing: tuple[float, int] = (0.97, 18)
+    mixing: tuple[float, int] = (0.8, 9)
+    """The share of the particles that must have moved, and the most moves: for draws, and between
+    steps."""
+
+
+TUNING = Tuning()
+
+
 LogDensity = Callable[[Floats], Floats]
-_KEPT = 0.5
-_MOST_STEPS = 1000
 
 
 class NothingPossibleError(Exception):
@@ -49,7 +75,7 @@ class Tempering:
         self._log_base, self._log_ratio, self._rng = log_base, log_ratio, rng
         self._bases, self.ratios = self._densities(points)
         self._proposal: Mixture | None = None
-        self._moves, self._reach = 0, 1.7 / points.shape[1] ** 0.5
+        self._moves, self._reach = 0, TUNING.first_reach / points.shape[1] ** 0.5
         if not np.isfinite(self.ratios).any():
             raise NothingPossibleError
 
@@ -62,9 +88,9 @@ class Tempering:
         return bases, ratios
 
     def step(self) -> None:
-        wanted, step = _KEPT * np.isfinite(self.ratios).sum(), 1 - self.power
+        wanted, step = TUNING.kept * np.isfinite(self.ratios).sum(), 1 - self.power
         while effective_size(step * self.ratios) < wanted and step > 1e-300:
-            step *= 0.8
+            step *= TUNING.backtracking
         self.power = 1.0 if step == 1 - self.power else self.power + step
         chosen = resampled(step * self.ratios, len(self.points), self._rng)
         self.points, self._bases, self.ratios = (
@@ -76,9 +102,11 @@ class Tempering:
 
     def _move(self) -> np.ndarray:
         points, rng = self.points, self._rng
-        self._proposal = proposal = self._proposal or best_fitted(points, rng).with_tails()
+        self._proposal = proposal = self._proposal or best_fitted(points, rng).with_tails(
+            *TUNING.tails
+        )
         self._moves += 1
-        if jumps := self._moves % 3:
+        if jumps := self._moves % TUNING.cycle:
             proposed = proposal.draw(len(points), rng)
             correction = proposal.log_density(points) - proposal.log_density(proposed)
         else:
@@ -89,7 +117,7 @@ class Tempering:
         gains = bases - self._bases + self.power * (ratios - self.ratios) + correction
         moved = np.log(rng.random(len(points))) < gains
         if not jumps:
-            self._reach *= np.exp(2 * (moved.mean() - 0.3))
+            self._reach *= np.exp(2 * (moved.mean() - TUNING.acceptance))
         self.points = np.where(moved[:, None], proposed, points)
         self._bases, self.ratios = (
             np.where(moved, bases, self._bases),
@@ -97,8 +125,9 @@ class Tempering:
         )
         return moved
 
-    def mix(self, share: float = 0.8, most: int = 9) -> None:
-        """Until this `share` of the particles has moved."""
+    def mix(self, thoroughly: bool = False) -> None:
+        """Until most of the particles have moved."""
+        share, most = TUNING.thorough_mixing if thoroughly else TUNING.mixing
         moved = np.zeros(len(self.points), bool)
         for _ in range(most):
             moved |= self._move()
@@ -106,7 +135,7 @@ class Tempering:
                 break
 
     def run(self, pulse: Callable[[], None] = lambda: None) -> "Tempering":
-        for _ in range(_MOST_STEPS):
+        for _ in range(TUNING.most_steps):
             pulse()
             self.step()
             self.mix()
@@ -119,6 +148,6 @@ class Tempering:
         found = []
         for _ in range(-(-count // len(self.points))):
             self._proposal = None
-            self.mix(0.97, 18)
+            self.mix(thoroughly=True)
             found.append(self.points)
         return np.vstack(found)[:count]

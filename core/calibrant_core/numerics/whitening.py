@@ -7,6 +7,9 @@ import numpy as np
 
 from calibrant_core.arrays import Floats, Ints, Mask
 
+PENALTY = 1e5
+"""An exact benchmark's weight in a linear step, over that which halves its gap."""
+
 
 @dataclass(frozen=True)
 class Whitening:

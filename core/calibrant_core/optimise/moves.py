@@ -1,12 +1,23 @@
 """Random moves, and those for integers and categories, which a shrinking step would never
 change."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from numpy.random import Generator
 
 from calibrant_core.arrays import Floats, Mask
 from calibrant_core.parameters.dimensions import Category, Integer
 from calibrant_core.parameters.space import Space
+
+
+@dataclass(frozen=True)
+class Tuning:
+    single_step: float = 0.7
+    """The chance that an integer moves by only one."""
+
+
+TUNING = Tuning()
 
 
 def hop(space: Space, xs: Floats, chosen: Mask, rng: Generator) -> Floats:
@@ -16,7 +27,7 @@ def hop(space: Space, xs: Floats, chosen: Mask, rng: Generator) -> Floats:
         rows = np.flatnonzero(chosen[:, at])
         if isinstance(dimension, Integer):
             values = dimension.values(xs[rows, at])
-            steps = rng.geometric(0.7, len(rows)) * rng.choice([-1, 1], len(rows))
+            steps = rng.geometric(TUNING.single_step, len(rows)) * rng.choice([-1, 1], len(rows))
             leaves = (values + steps < dimension.low) | (values + steps > dimension.high)
             xs[rows, at] = dimension.to_unit(np.where(leaves, values - steps, values + steps))
         elif isinstance(dimension, Category) and (count := len(dimension.choices)) > 1:

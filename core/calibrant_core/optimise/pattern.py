@@ -1,5 +1,7 @@
 """What a minimum's residuals say about whether a lower one is worth looking for."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from calibrant_core.arrays import Floats, Ints
@@ -7,10 +9,22 @@ from calibrant_core.evaluation.scores import Score
 from calibrant_core.targets.objective import Objective
 from calibrant_core.targets.sequences import sequences_of
 from calibrant_core.targets.series import Series
+from calibrant_core.tuning import PerParameter
 
-_ALIKE = 0.4
-"""A correlation of neighbouring residuals that is taken for a pattern."""
-_SHORTEST_SERIES = 8
+
+@dataclass(frozen=True)
+class Tuning:
+    alike: float = 0.4
+    """A correlation of neighbouring residuals that is taken for a pattern."""
+    shortest_series: int = 8
+    """In which a pattern is looked for."""
+    fewest_residuals: PerParameter = PerParameter(2, 10)
+    """With fewer, the parameters could bend to the noise."""
+    unexplained: float = 0.05
+    """The most of the data's variation that a close fit leaves."""
+
+
+TUNING = Tuning()
 
 
 def _correlation(residuals: Floats) -> float:
@@ -26,13 +40,13 @@ def _in_order(objective: Objective, series: Series, part: slice) -> Ints:
 def leaves_only_noise(objective: Objective, score: Score, residuals: Floats) -> bool:
     """It follows the data closely, with neighbouring residuals unrelated, and with more of them
     than the parameters could bend to."""
-    if objective.joint or len(residuals) < 2 * len(score.x) + 10:
+    if objective.joint or len(residuals) < TUNING.fewest_residuals(len(score.x)):
         return False
-    if score.squares >= 0.05 * objective.loss_of_a_constant:
+    if score.squares >= TUNING.unexplained * objective.loss_of_a_constant:
         return False
     cells = np.concatenate([_in_order(objective, *each) for each in objective.parts])
     ordered = residuals[np.cumsum(objective.fitted)[cells] - 1]
-    return abs(_correlation(ordered)) < min(2 / len(residuals) ** 0.5, _ALIKE)
+    return abs(_correlation(ordered)) < min(2 / len(residuals) ** 0.5, TUNING.alike)
 
 
 def misses_the_pattern(objective: Objective, score: Score) -> bool:
@@ -46,7 +60,7 @@ def misses_the_pattern(objective: Objective, score: Score) -> bool:
     for series, part in objective.observed_parts:
         cells = _in_order(objective, series, part)
         left, observed = misses[cells], objective.observed[cells]
-        if len(left) >= _SHORTEST_SERIES:
+        if len(left) >= TUNING.shortest_series:
             poor = np.mean(left**2) > observed.var() / 2
-            verdicts.append(poor and _correlation(left - left.mean()) > _ALIKE)
+            verdicts.append(poor and _correlation(left - left.mean()) > TUNING.alike)
     return bool(verdicts) and 2 * sum(verdicts) >= len(verdicts)

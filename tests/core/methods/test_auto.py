@@ -40,11 +40,16 @@ def runs_to_fit(result):
     return min(e["runs"] for e in result["history"] if e["loss"] <= 1.01 * result["best"]["loss"])
 
 
-@pytest.mark.parametrize(("name", "most"), [("flu", 15), ("misfit", 45), ("cohorts32", 125)])
-def test_a_deterministic_fit_takes_no_more_runs_than_the_best_peer_and_a_half(name, most):
+@pytest.mark.parametrize(
+    ("name", "most", "seeds"), [("flu", 15, 3), ("misfit", 45, 41), ("cohorts32", 125, 3)]
+)
+def test_a_deterministic_fit_takes_few_runs(name, most, seeds):
+    """`misfit` needs a restart, so its runs depend on the seed."""
     case = cases(None)[name]
-    results = [solve(case.model, **case.job, seed=seed)[0] for seed in range(3)]
-    assert [r["best"]["loss"] for r in results] == pytest.approx([case.least_loss] * 3, rel=1e-5)
+    results = [solve(case.model, **case.job, seed=seed)[0] for seed in range(seeds)]
+    assert [r["best"]["loss"] for r in results] == pytest.approx(
+        [case.least_loss] * seeds, rel=1e-5
+    )
     assert np.median([runs_to_fit(result) for result in results]) <= most
     assert {result["stop_reason"] for result in results} == {"converged"}
 

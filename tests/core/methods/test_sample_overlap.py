@@ -5,9 +5,14 @@ from tests.support.in_process import solve
 
 
 def test_the_next_batch_is_begun_early_and_the_answer_is_the_same(monkeypatch):
-    begun = []
+    begun, served = [], []
     monkeypatch.setattr("calibrant_core.methods.sample._WIDEST_BATCH", 40)
-    monkeypatch.setattr(InProcess, "expect", lambda _, requests: begun.append(requests))
+
+    def expect(backend, requests):
+        begun.append(requests)
+        served.append(sum(len(batch.requests) > 9 for batch in backend.batches))
+
+    monkeypatch.setattr(InProcess, "expect", expect)
 
     def sampled(batch):
         method = {"name": "sample", "points": 100, "batch": batch}
@@ -23,4 +28,5 @@ def test_the_next_batch_is_begun_early_and_the_answer_is_the_same(monkeypatch):
     first, second, third = (
         [r.identity for r in b.requests] for b in seen.batches if len(b.requests) > 9
     )
-    assert [[r.identity for r in each] for each in begun] == [first + second, third]
+    assert [[r.identity for r in each] for each in begun] == [first, second, third]
+    assert served == [0, 0, 1]  # each is begun before the one before it is waited for

@@ -6,17 +6,18 @@ from numpy.random import default_rng
 from scipy import optimize, special, stats
 
 from benchmarks.direct import InProcess
+from calibrant_core.emulate import anova_process
 from calibrant_core.emulate.outputs import OutputEmulator
 from calibrant_core.evaluation.budget import BudgetMeter
 from calibrant_core.evaluation.evaluate import Evaluate
 from calibrant_core.evaluation.scores import Leaderboard
-from calibrant_core.numerics import anova_process, mixtures, regression, tempering
+from calibrant_core.numerics import mixtures, regression, tempering
 from calibrant_core.numerics.damped_step import damped_step, damping_for
 from calibrant_core.numerics.finite_differences import difference_jacobian
-from calibrant_core.numerics.gauss_newton import Criterion, descend
 from calibrant_core.numerics.noisy_jacobian import JacobianEstimator, noise_filter
 from calibrant_core.numerics.trust_region_step import lowest_point
 from calibrant_core.numerics.whitening import Whitening
+from calibrant_core.optimise.criterion import Criterion, descend
 from calibrant_core.spec.job import Budget
 from tests.support.in_process import problem
 
@@ -195,7 +196,7 @@ def test_tempering_reaches_a_normal_posterior():
 
 
 def test_tempering_that_does_not_arrive_gives_no_draws(monkeypatch):
-    monkeypatch.setattr(tempering, "_MOST_STEPS", 2)
+    monkeypatch.setattr(tempering, "TUNING", tempering.Tuning(most_steps=2))
     with pytest.raises(tempering.NotArrivedError):
         normal_tempering(1e-4).run()
 
@@ -225,4 +226,5 @@ def test_the_process_has_the_gradient_of_its_likelihood_and_the_residuals_of_ref
     for row in range(30):
         rest = np.arange(30) != row
         refitted = kernel[row, rest] @ np.linalg.solve(kernel[np.ix_(rest, rest)], ys[rest])
-        assert process.residuals[row] == pytest.approx(ys[row] - refitted, abs=1e-6)
+        assert process.held_out[row] == pytest.approx(ys[row] - refitted, abs=1e-6)
+    assert process(xs) == pytest.approx(process.signal @ np.linalg.solve(kernel, ys), abs=1e-6)

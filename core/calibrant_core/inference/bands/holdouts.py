@@ -10,6 +10,11 @@ from calibrant_core.diagnostics import Code, Diagnostic
 from calibrant_core.errors import counted, listing
 from calibrant_core.targets.objective import Objective
 
+_MISSING = 0.05
+"""The share of right 95% intervals that miss."""
+_LEVEL = 0.1
+"""Of the test that more do."""
+
 
 def judged(
     objective: Objective, simulated: Floats, ends: Floats, cells: Mask
@@ -25,7 +30,7 @@ def judged(
         if cells[at]
     ]
     outside = np.flatnonzero(cells & ~inside).tolist()
-    if not outside or special.bdtrc(len(outside) - 1, len(rows), 0.05) > 0.1:  # 1 in 20 may miss
+    if not outside or special.bdtrc(len(outside) - 1, len(rows), _MISSING) > _LEVEL:
         return rows, []
     return rows, [
         Code.HOLDOUTS_MISSED.says(

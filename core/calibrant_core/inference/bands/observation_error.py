@@ -22,16 +22,25 @@ from calibrant_core.targets.objective import Objective
 from calibrant_core.targets.series import Series
 from calibrant_core.targets.transforms import LOG, Transform, transform_of
 
+
+@dataclass(frozen=True)
+class Tuning:
+    negligible: float = 0.2
+    """Where the spread or the error is below this share of the other, their squares are just added.
+    The lesser then moves an end by 2%, so its shape does not matter."""
+    tolerance: float = 1e-3
+    """Of an end, as a normal score."""
+    knots: int = 16
+    """The means at which an error's size is tabulated."""
+
+
+TUNING = Tuning()
+
+
 _NODES = Z95 * np.arange(-22, 23) / 10
 """The scores at which a spread is integrated. They include the ends, for an error of no size."""
 _WEIGHTS = special.softmax(-(_NODES**2) / 2)
-_NEGLIGIBLE = 0.2
-"""Where the spread or the error is below this share of the other, their squares are just added.
-The lesser then moves an end by 2%, so its shape does not matter."""
-_TOLERANCE = 1e-3
-"""Of an end, as a normal score."""
 _CELLS_AT_ONCE = 20_000
-_KNOTS = 16
 _SIGNS = np.array([[-1], [1]])
 
 
@@ -173,7 +182,7 @@ class _Scatter:
             of_the_model = np.where(np.isfinite(of_the_model), of_the_model, linearised)
             reaches = np.hypot(of_the_model, of_the_error)
             lesser = np.minimum(of_the_model, of_the_error)
-            mixed = np.flatnonzero((lesser > _NEGLIGIBLE * reaches).any(axis=0))
+            mixed = np.flatnonzero((lesser > TUNING.negligible * reaches).any(axis=0))
             ends = centres + _SIGNS * reaches
             for first in range(0, len(mixed), _CELLS_AT_ONCE):
                 cells = mixed[first : first + _CELLS_AT_ONCE]
@@ -201,7 +210,7 @@ class _Scatter:
             excess,
             (guesses - width, guesses + width),
             args=(np.arange(len(cells)), ENDS[:, None]),
-            tolerances={"fatol": _TOLERANCE, "xrtol": 1e-9},
+            tolerances={"fatol": TUNING.tolerance, "xrtol": 1e-9},
         )
         ends = np.ceil(found.x) if self.noise in COUNTS else found.x
         return np.where(found.success, ends, guesses)
@@ -234,8 +243,10 @@ def stated_errors(
 def knots(means: Floats) -> Ints:
     """Some cells, spread over the means by value and by rank, the lowest first."""
     order = np.argsort(means, kind="stable")
-    by_value = np.searchsorted(means[order], np.linspace(means.min(), means.max(), _KNOTS // 2))
-    by_rank = np.linspace(0, len(means) - 1, _KNOTS // 2).round().astype(int)
+    by_value = np.searchsorted(
+        means[order], np.linspace(means.min(), means.max(), TUNING.knots // 2)
+    )
+    by_rank = np.linspace(0, len(means) - 1, TUNING.knots // 2).round().astype(int)
     return np.asarray(order[np.unique([*by_value.clip(max=len(means) - 1), *by_rank])])
 
 

@@ -30,11 +30,28 @@ from calibrant_core.inference.errors.structures import (
     with_shocks,
 )
 
-_NEGLIGIBLE = 2e-4
-"""A structure with less than this share of the weight moves no 95% quantile."""
-_SCREENED_CELLS, _BLOCKS, _FINALISTS = 4000, 4, 24
-"""Longer data are screened on so many cells, in blocks, and only the finalists see them all."""
-_LONGEST_SEASON = 400
+
+@dataclass(frozen=True)
+class Tuning:
+    negligible: float = 2e-4
+    """A structure with less than this share of the weight moves no 95% quantile."""
+    screened_cells: int = 4000
+    blocks: int = 4
+    finalists: int = 24
+    """Longer data are screened on so many cells, in blocks, and only the finalists see them all."""
+    longest_season: int = 400
+    """In steps."""
+    fewest_seasons: int = 3
+    """A lag is looked at if the series holds so many."""
+    log_scale_sd: float = 1.5
+    """Of the prior of each series' own scale."""
+    scouting: int = 3
+    """One correlation in so many is tried with every shape of the variance."""
+
+
+TUNING = Tuning()
+_HALVINGS = 40
+"""Of a bracket, which leave a trillionth of it."""
 
 
 class Component(NamedTuple):
@@ -74,15 +91,18 @@ class Residuals:
             counts = np.bincount(series, 1 - (basis[:, :-1] ** 2).sum(axis=1)).clip(1e-9)
             scales = np.sqrt(np.bincount(series, basis[:, -1] ** 2) / counts * spare).clip(1e-12)
             counts = counts[np.unique(series)].clip(1)
-            # Laplace's approximation, for each further scale with a prior sd of 1.5 in its log.
-            dof, occam = counts.min(), -np.log(1.5 * np.sqrt(2 * np.sort(counts)[:-1])).sum()
+            # Laplace's approximation, for each further scale with a normal prior on its log.
+            dof, occam = (
+                counts.min(),
+                -np.log(TUNING.log_scale_sd * np.sqrt(2 * np.sort(counts)[:-1])).sum(),
+            )
             values = self._whitened(filters := [Scale(scales[series]), *filters])
         diagonal = np.abs(np.diag(np.linalg.qr(values, mode="r"))).clip(1e-150)
         likelihood = -np.log(diagonal[:-1]).sum() - spare * math.log(diagonal[-1]) + occam
         likelihood -= sum(each.log_determinant for each in filters)
         variance = diagonal[-1] ** 2 / spare
         found = Component(structure, likelihood, variance, min(dof, spare), filters, scales)
-        if cells <= _SCREENED_CELLS:
+        if cells <= TUNING.screened_cells:
             self._known[structure] = found
         return found
 
@@ -91,7 +111,7 @@ class Residuals:
         logs = {s: self.judged(s).weight + math.log(prior) for s, prior in priors.items()}
         weights = special.softmax(np.nan_to_num(list(logs.values()), nan=-np.inf))
         ranked = sorted(zip(logs, weights.tolist(), strict=True), key=lambda pair: -pair[1])
-        return {structure: weight for structure, weight in ranked if weight > _NEGLIGIBLE}
+        return {structure: weight for structure, weight in ranked if weight > TUNING.negligible}
 
     def mixture(self, priors: Priors) -> list[Component]:
         weights = self.posterior(priors)
@@ -102,16 +122,18 @@ class Residuals:
         """The two lags at which the residuals' own changes are most alike."""
         changes = np.diff(self.values[:, -1] / self.observations.implied_sd)
         changes[np.isinf(self.observations.gaps[1:])] = 0
-        lags = range(2, min(self.observations.longest // 3, _LONGEST_SEASON))
+        lags = range(
+            2, min(self.observations.longest // TUNING.fewest_seasons, TUNING.longest_season)
+        )
         return sorted(lags, key=lambda lag: -changes[lag:] @ changes[:-lag])[:2]
 
 
 def averaged(residuals: Residuals, any_variance: bool) -> list[Component]:
     """Over all the structures, or only those with the variance that is implied."""
     whole, cells = residuals, len(residuals.values)
-    if cells > _SCREENED_CELLS:
-        size = _SCREENED_CELLS // _BLOCKS
-        starts = np.linspace(0, cells - size, _BLOCKS).astype(int)
+    if cells > TUNING.screened_cells:
+        size = TUNING.screened_cells // TUNING.blocks
+        starts = np.linspace(0, cells - size, TUNING.blocks).astype(int)
         chosen = (starts[:, None] + np.arange(size)).ravel()
         residuals = Residuals(whole.observations.only(chosen), whole.values[chosen])
     observations = residuals.observations
@@ -122,14 +144,18 @@ def averaged(residuals: Residuals, any_variance: bool) -> list[Component]:
     # A few correlations show which shapes are worth trying with all the others.
     plain = [s for s in of_correlation if not (s.white_share or s.season or s.correlation < 0)]
     scouts = combined(
-        of_variance, {s: 1.0 for at, s in enumerate(plain) if s.cumulated or at % 3 == 0}, counts
+        of_variance,
+        {s: 1.0 for at, s in enumerate(plain) if s.cumulated or at % TUNING.scouting == 0},
+        counts,
     )
-    shapes = {structure[:3] for structure in residuals.posterior(scouts)}
-    priors = {s: p for s, p in priors.items() if s[:3] in shapes or s[1:] == Structure()[1:]}
-    leaders = {s: priors[s] for s in list(residuals.posterior(priors))[:_FINALISTS]}
+    shapes = {structure.of_the_variance for structure in residuals.posterior(scouts)}
+    priors = {
+        s: p for s, p in priors.items() if s.of_the_variance in shapes or s[1:] == Structure()[1:]
+    }
+    leaders = {s: priors[s] for s in list(residuals.posterior(priors))[: TUNING.finalists]}
     priors |= with_shocks(observations, leaders)
     if residuals is not whole:
-        priors = {s: priors[s] for s in list(residuals.posterior(priors))[:_FINALISTS]}
+        priors = {s: priors[s] for s in list(residuals.posterior(priors))[: TUNING.finalists]}
     return whole.mixture(priors)
 
 
@@ -149,7 +175,7 @@ def half_widths(weights: Floats, sds: Floats, dofs: Floats) -> Floats:
     sds, dofs = sds.clip(1e-300), dofs[:, None].clip(max=1e9)
     each = np.log(sds * special.stdtrit(dofs, 0.975))
     low, high = each.min(axis=0), each.max(axis=0)
-    for _ in range(40):
+    for _ in range(_HALVINGS):
         middle = (low + high) / 2
         enough = weights @ special.stdtr(dofs, np.exp(middle - np.log(sds))) > 0.975
         low, high = np.where(enough, low, middle), np.where(enough, middle, high)

@@ -1,7 +1,7 @@
 """What a least-squares fit takes the errors in the data to be."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -39,12 +39,20 @@ from calibrant_core.problem import Problem
 from calibrant_core.targets.objective import Objective
 from calibrant_core.targets.sequences import joined, sequences_of
 
+
+@dataclass(frozen=True)
+class Tuning:
+    as_stated: float = 0.7
+    """An `sd` is taken at its word while the residuals leave independence as likely as it was
+    before."""
+
+
+TUNING = Tuning()
+
+
 _ROUNDING = 1e-9
 """Residuals below this share of the data are those of arithmetic, and have no structure to
 learn."""
-_AS_STATED = 0.7
-"""An `sd` is taken at its word while the residuals leave independence as likely as it was
-before."""
 _AVERAGED = (
     "The errors may be correlated or uneven, in the ways that the residuals cannot rule out."
 )
@@ -196,7 +204,7 @@ class ErrorModel:
         )
         best = best_structure(objective, mixture, observations, residuals)
         if self.all_stated:
-            if best["independent"] >= _AS_STATED:
+            if best["independent"] >= TUNING.as_stated:
                 return
             mixture = [
                 each if each.structure.cumulated else each._replace(variance=1, dof=math.inf)

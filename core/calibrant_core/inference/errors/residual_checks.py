@@ -6,6 +6,7 @@ estimator HC2 [mackinnon1985], which takes each error's variance to be e² / (1 
 """
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -18,14 +19,28 @@ from calibrant_core.targets.losses import POISSON_FLOOR
 from calibrant_core.targets.objective import Objective
 from calibrant_core.targets.sequences import Sequences
 
+
+@dataclass(frozen=True)
+class Tuning:
+    telling: float = 0.2
+    """A lesser correlation widens a mean's standard error by under a quarter."""
+    fewest_independent: int = 4
+    """The residuals follow a pattern if they are worth fewer independent ones."""
+    uneven: float = 1.5
+    enough_to_tell: int = 20
+    """The ratio of HC2's standard error to the ordinary one that counts, and the fewest residuals
+    for which that ratio is steady enough to go by."""
+    clear: int = 3
+    """Standard errors of a correlation that chance does not explain."""
+    least_freedom: float = 0.05
+    """Of a residual, so that one which the fit absorbs is not magnified."""
+
+
+TUNING = Tuning()
+
+
 _ONE_PERCENT = 2.33
 """The normal's one-sided 1% point."""
-_TELLING = 0.2
-"""A lesser correlation widens a mean's standard error by under a quarter."""
-_FEWEST_INDEPENDENT = 4
-_UNEVEN, _ENOUGH_TO_TELL = 1.5, 20
-"""The ratio of HC2's standard error to the ordinary one that counts, and the fewest residuals
-for which that ratio is steady enough to go by."""
 
 
 def implied_sd(objective: Objective, simulated: Floats) -> Floats:
@@ -58,7 +73,7 @@ def check_independence(order: Sequences, residuals: Floats) -> float | None:
     correlation, pairs = neighbours_correlation(order, residuals)
     return (
         correlation
-        if correlation > _TELLING and correlation * math.sqrt(pairs) > _ONE_PERCENT
+        if correlation > TUNING.telling and correlation * math.sqrt(pairs) > _ONE_PERCENT
         else None
     )
 
@@ -70,7 +85,7 @@ def pattern_in(order: Sequences, residuals: Floats, cumulated: bool) -> list[Dia
         residuals[order.cells] = np.where(np.isfinite(order.gaps), changes, 0)
     correlation, pairs = neighbours_correlation(order, residuals)
     waves = pairs * (1 - correlation) / (1 + correlation)
-    if correlation * math.sqrt(pairs) <= 3 or waves >= _FEWEST_INDEPENDENT:
+    if correlation * math.sqrt(pairs) <= TUNING.clear or waves >= TUNING.fewest_independent:
         return []
     return [
         Code.CORRELATED_ERRORS.says(
@@ -86,15 +101,15 @@ def check_scatter(findings: InferenceSummary, fit: LinearFit, residuals: Floats)
     if (
         findings.covariance is None
         or findings.shown is None
-        or len(fit.whitening.fitted) < _ENOUGH_TO_TELL
+        or len(fit.whitening.fitted) < TUNING.enough_to_tell
     ):
         return
-    own = np.abs(residuals) / np.sqrt(np.maximum(1 - fit.leverages(), 0.05))
+    own = np.abs(residuals) / np.sqrt(np.maximum(1 - fit.leverages(), TUNING.least_freedom))
     robust = np.diag(ResidualCovariance.independent(own).through(fit.response))
     ratio = np.sqrt(robust / np.diag(findings.covariance).clip(1e-300))[findings.shown].max(
         initial=0
     )
-    if ratio > _UNEVEN:
+    if ratio > TUNING.uneven:
         findings.doubt(
             Code.UNEVEN_ERRORS,
             "The residuals scatter more in some targets than their weights allow for, and the "

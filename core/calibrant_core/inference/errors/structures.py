@@ -21,6 +21,55 @@ from calibrant_core.inference.errors.filters import (
     WhiteShare,
 )
 from calibrant_core.targets.sequences import Sequences, autoregression
+from calibrant_core.tuning import heuristic
+
+
+@dataclass(frozen=True)
+class Tuning:
+    independent: float = 0.7
+    with_white_noise: float = heuristic(0.08, off=1e-9)
+    seasonal: float = heuristic(0.06, off=1e-9)
+    cumulated: float = heuristic(0.4, off=1e-9)
+    """Prior weights. Plain autoregressions have the rest of the first three's."""
+    process_odds: int = heuristic(6, off=1)
+    """See `combined`."""
+    inflation_step: float = 1.6
+    """Between neighbouring correlations ρ, the ratio of (1 + ρ) / (1 − ρ), by which they multiply
+    the variance of a mean. The grid then errs by at most 12% in a standard error."""
+    slowest: int = 5
+    """The largest such factor, in lengths of the longest sequence."""
+    usual_seasons: tuple[int, ...] = (4, 7, 12, 24, 52)
+    """Quarters, weekdays, months, hours and weeks."""
+    fewest_for_a_scale: int = 5
+    """Values of a series, for it to have an error's size of its own."""
+    same_shape: float = 0.01
+    """Shapes whose log sds differ by less are one."""
+    negative_if_stated: int = 8
+    negative_steps: int = 3
+    """The grid's steps below a correlation of 0."""
+    negative_weight: float = 0.3
+    """Of each of those, against a positive one."""
+    shortest: int = 3
+    """A sequence that can show a correlation."""
+    white_shares: tuple[float, ...] = (0.1, 0.4, 0.7, 0.9)
+    """Of the variance, beside a slow autoregression."""
+    visible: int = 12
+    """The slow part's share times the length must pass this."""
+    slow: float = 0.6
+    """A correlation from which errors count as slow."""
+    seasonal_correlations: tuple[float, ...] = (0.3, 0.55, 0.75, 0.9)
+    """Between values a season apart."""
+    beside_a_season: tuple[tuple[float, float], ...] = ((0, 0.75), (0.5, 0.25))
+    """Correlations from step to step, with their weights."""
+    shocks: tuple[float, ...] = (0.15, 0.4, 0.65, 0.85)
+    """Correlations between sequences at one time."""
+    shock_odds: float = heuristic(8, off=1e9)
+    """Against each of those."""
+    increments: tuple[tuple[float, float], ...] = ((0, 0.5), (0.4, 0.15), (0.7, 0.15), (0.9, 0.2))
+    """The correlations of a cumulated series' increments, with their weights."""
+
+
+TUNING = Tuning()
 
 
 class Shape(NamedTuple):
@@ -44,6 +93,10 @@ class Structure(NamedTuple):
     shock: float = 0
     """The correlation of different sequences' errors at one time."""
 
+    @property
+    def of_the_variance(self) -> "Structure":
+        return Structure(self.shape, self.own_scales, self.cumulated)
+
 
 Priors = dict[Structure, float]
 _SHAPES = {
@@ -58,17 +111,6 @@ _SHAPES = {
     Shape(2, 0.4): 0.04,
 }
 """Relative weights. Power 1 is that of counts, and 2 that of a relative error."""
-_INDEPENDENT, _WITH_WHITE_NOISE, _SEASONAL, _CUMULATED = 0.7, 0.08, 0.06, 0.4
-"""Prior weights. Plain autoregressions have the rest of the first three's."""
-_PROCESS_ODDS = 6
-"""See `combined`."""
-_INFLATION_STEP = 1.6
-"""Between neighbouring correlations ρ, the ratio of (1 + ρ) / (1 − ρ), by which they multiply the
-variance of a mean. The grid then errs by at most 12% in a standard error."""
-_SLOWEST = 5
-"""The largest such factor, in lengths of the longest sequence."""
-_USUAL_SEASONS = (4, 7, 12, 24, 52)
-_FEWEST_FOR_A_SCALE = 5
 
 
 @dataclass(frozen=True)
@@ -111,7 +153,7 @@ class Observations:
     def sizeable_series(self) -> Ints:
         """Numbered from 1. Those too short for a scale of their own share 0."""
         return np.where(
-            np.bincount(self.series)[self.series] < _FEWEST_FOR_A_SCALE, 0, self.series + 1
+            np.bincount(self.series)[self.series] < TUNING.fewest_for_a_scale, 0, self.series + 1
         )
 
     def sd(self, shape: Shape | None) -> Floats:
@@ -170,7 +212,7 @@ def variances(observations: Observations) -> Priors:
         with np.errstate(all="ignore"):
             ratios = np.log(observations.sd(shape) / implied)
         if np.isfinite(ratios).all():
-            own = Structure(shape if np.ptp(ratios) > 0.01 else None)
+            own = Structure(shape if np.ptp(ratios) > TUNING.same_shape else None)
             priors[own] = priors.get(own, 0) + prior
     if len(np.unique(observations.sizeable_series)) > 1:
         priors |= {each._replace(own_scales=True): prior for each, prior in priors.items()}
@@ -182,11 +224,12 @@ def autoregressions(longest: int, stated: bool = False) -> Priors:
 
     Where a correlation is `stated` to be all there is, they are even in the correlation itself.
     """
-    inflations = _INFLATION_STEP ** np.arange(
-        -8 if stated else -3, np.log(_SLOWEST * longest) / np.log(_INFLATION_STEP)
+    inflations = TUNING.inflation_step ** np.arange(
+        -TUNING.negative_if_stated if stated else -TUNING.negative_steps,
+        np.log(TUNING.slowest * longest) / np.log(TUNING.inflation_step),
     )
     rhos = (inflations - 1) / (inflations + 1)
-    weights = 1 - rhos**2 if stated else np.where(rhos < 0, 0.3, 1)
+    weights = 1 - rhos**2 if stated else np.where(rhos < 0, TUNING.negative_weight, 1)
     return _normalised(
         {Structure(correlation=r): w for r, w in zip(rhos.tolist(), weights.tolist(), strict=True)}
     )
@@ -194,31 +237,28 @@ def autoregressions(longest: int, stated: bool = False) -> Priors:
 
 def correlations(observations: Observations, seasons: list[int]) -> Priors:
     """`seasons` are further lags at which the residuals are alike."""
-    if (longest := observations.longest) < 3:
+    if (longest := observations.longest) < TUNING.shortest:
         return {Structure(): 1}
     plain = {each: p for each, p in autoregressions(longest).items() if each.correlation}
-    priors = {Structure(): _INDEPENDENT}
-    priors |= _normalised(plain, 1 - _INDEPENDENT - _WITH_WHITE_NOISE - _SEASONAL)
+    priors = {Structure(): TUNING.independent}
+    priors |= _normalised(plain, 1 - TUNING.independent - TUNING.with_white_noise - TUNING.seasonal)
     # A slow part that is small cannot be seen in a short sequence, and would only widen all.
-    shares = [share for share in (0.1, 0.4, 0.7, 0.9) if (1 - share) * longest > 12]
-    slow = [each for each in plain if each.correlation > 0.6][::2]
+    shares = [share for share in TUNING.white_shares if (1 - share) * longest > TUNING.visible]
+    slow = [each for each in plain if each.correlation > TUNING.slow][::2]
     noisy = {each._replace(white_share=share): 1.0 for each in slow for share in shares}
-    priors |= _normalised(noisy, _WITH_WHITE_NOISE)
-    usual = [season for season in _USUAL_SEASONS if 2 * season < longest]
+    priors |= _normalised(noisy, TUNING.with_white_noise)
+    usual = [season for season in TUNING.usual_seasons if 2 * season < longest]
     lags = dict.fromkeys(seasons, 2 / longest) | dict.fromkeys(usual, 1.0)
     seasonal = {
         Structure(correlation=rho, season=season, seasonal_correlation=strength): prior * share
         for season, prior in lags.items()
-        for strength in (0.3, 0.55, 0.75, 0.9)
-        for rho, share in ((0, 0.75), (0.5, 0.25))
+        for strength in TUNING.seasonal_correlations
+        for rho, share in TUNING.beside_a_season
     }
-    priors |= _normalised(seasonal, _SEASONAL)
+    priors |= _normalised(seasonal, TUNING.seasonal)
     if observations.monotone.any():
-        increments = {0: 0.5, 0.4: 0.15, 0.7: 0.15, 0.9: 0.2}
-        follows = observations.monotone & np.isfinite(observations.gaps)
-        rises = np.diff(observations.means, prepend=0)[follows].sum() > 0
-        # Measurements that fall are mostly of a decay, and seldom of what is left of a total.
-        prior = _CUMULATED if rises or observations.counted.all() else _CUMULATED / 10
+        increments = dict(TUNING.increments)
+        prior = TUNING.cumulated
         priors |= {
             Structure(cumulated=True, correlation=r): prior * p for r, p in increments.items()
         }
@@ -235,8 +275,10 @@ def combined(of_variance: Priors, of_correlation: Priors, counts: bool) -> Prior
     def prior(variance: Structure, correlation: Structure) -> float:
         if correlation.cumulated:
             return 1 / len(of_variance)
-        of_a_process = variance.shape and variance.shape.power and correlation.correlation > 0.6
-        return of_variance[variance] * (_PROCESS_ODDS if counts and of_a_process else 1)
+        of_a_process = (
+            variance.shape and variance.shape.power and correlation.correlation > TUNING.slow
+        )
+        return of_variance[variance] * (TUNING.process_odds if counts and of_a_process else 1)
 
     return {
         c._replace(shape=v.shape, own_scales=v.own_scales): p * prior(v, c)
@@ -249,4 +291,6 @@ def with_shocks(observations: Observations, priors: Priors) -> Iterator[tuple[St
     """Beside those of `priors`. Together they have half of their weight."""
     if observations.moments.max() + 1 < len(observations.moments):
         for structure, prior in priors.items():
-            yield from ((structure._replace(shock=r), prior / 8) for r in (0.15, 0.4, 0.65, 0.85))
+            yield from (
+                (structure._replace(shock=r), prior / TUNING.shock_odds) for r in TUNING.shocks
+            )

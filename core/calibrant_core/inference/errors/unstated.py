@@ -1,6 +1,7 @@
 """A deterministic fit's errors where no noise is stated: what they may be, and what that
 implies."""
 
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -14,11 +15,20 @@ from calibrant_core.targets.objective import Objective
 from calibrant_core.targets.sequences import Sequences
 from calibrant_core.targets.transforms import transform_of
 
+
+@dataclass(frozen=True)
+class Tuning:
+    shortest_monotone: int = 5
+    """A shorter sequence may never turn by chance."""
+    overdispersed: int = 2
+    """Counts whose variance is over this many times their mean are not Poisson."""
+
+
+TUNING = Tuning()
+
+
 FEWEST_SPARE = 6
 """Fewer residuals than this rule out nothing, and the priors alone would set the intervals."""
-_SHORTEST_MONOTONE = 5
-_OVERDISPERSED = 2
-"""Counts whose variance is over this many times their mean are not Poisson."""
 
 
 class BestStructure(TypedDict):
@@ -46,7 +56,7 @@ def observations_of(
         np.bincount(order.sequence, (sign * changes > 0) & np.isfinite(order.gaps))
         for sign in (1, -1)
     )
-    monotone = (np.minimum(rises, falls) == 0) & (rises + falls >= _SHORTEST_MONOTONE - 1)
+    monotone = (np.minimum(rises, falls) == 0) & (rises + falls >= TUNING.shortest_monotone - 1)
     units = np.nan_to_num(np.abs(slopes[cells]), posinf=1e100) / np.sqrt(objective.weights[cells])
     arrays = series[cells], implied_sd[cells], means[cells], largest[cells], units
     return Observations(
@@ -192,6 +202,6 @@ def _noise_line(
     if power and not correlated and (observed >= 0).all() and not (observed % 1).any():
         misses = residuals[cells] / observations.sd_of_a_unit / np.sqrt(objective.weights[cells])
         dispersion = np.mean(misses**2 / np.maximum(observations.means, 1))
-        return "poisson" if dispersion < _OVERDISPERSED else "negative_binomial"
+        return "poisson" if dispersion < TUNING.overdispersed else "negative_binomial"
     options = ["relative_sd: estimate"] * bool(power and name == "normal") + options
     return f"{{{name}: {{{', '.join(options)}}}}}" if options else name

@@ -17,8 +17,14 @@ from calibrant_core.parameters.space import Parameters
 from calibrant_core.runs import Group, Run, Served, Simulate
 from calibrant_core.spec.job import ENVIRONMENT
 
-_HALVINGS = 12
-"""They bring a random start within 1/4,000 of the box from the fitted point, which is valid."""
+
+@dataclass(frozen=True)
+class Tuning:
+    halvings: int = 12
+    """They bring a random start within 1/4,000 of the box from the fitted point, which is valid."""
+
+
+TUNING = Tuning()
 
 
 def within_valid_set(agent: DataSet, simulate: Simulate) -> Simulate:
@@ -81,7 +87,7 @@ class BlockDescent:
         """From a random point, drawn in towards the fitted one until every agent is valid."""
         space = self.whole.problem.space
         fitted, x = space.encode(self.point), space.sample(1, rng)[0]
-        for _ in range(_HALVINGS):
+        for _ in range(TUNING.halvings):
             (point,) = space.decode(space.repair(x[None], fitted))
             invalid = [
                 name

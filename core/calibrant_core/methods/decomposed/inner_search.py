@@ -1,25 +1,33 @@
 """The search that the procedure uses unless the job names an `inner` one."""
 
+from dataclasses import dataclass
 from typing import Any
 
 from numpy.random import Generator
 
 from calibrant_core.evaluation.evaluate import Evaluate
 from calibrant_core.evaluation.outcome import Outcome
-from calibrant_core.methods.auto import Auto, auto, uses_response_surfaces
+from calibrant_core.methods.auto import Auto, auto
 from calibrant_core.methods.base import Method, Search
 from calibrant_core.methods.searches import SEARCHES
 from calibrant_core.methods.stages import point_estimate
-from calibrant_core.optimise.stochastic.multistart import response_surface_search
+from calibrant_core.optimise.stochastic.search import response_surface_search
 from calibrant_core.problem import Problem
 
-Inner = tuple[Method[Any], Search]
 
-_SLACK = 0.25
-"""Of one residual's variance, which is the unit of every test."""
-_OF_THE_MISFIT = 0.05
-"""A model that misses by far fails its test anyway, so this share of the excess is not worth
-runs."""
+@dataclass(frozen=True)
+class Tuning:
+    slack: float = 0.25
+    """Of one residual's variance, which is the unit of every test."""
+    of_the_misfit: float = 0.05
+    """A model that misses by far fails its test anyway, so this share of the excess is not worth
+    runs."""
+
+
+TUNING = Tuning()
+
+
+Inner = tuple[Method[Any], Search]
 
 
 class _GoodEnough(Auto):
@@ -29,12 +37,15 @@ class _GoodEnough(Auto):
 
 
 def _search(problem: Problem, evaluate: Evaluate, rng: Generator, options: _GoodEnough) -> Outcome:
-    if not uses_response_surfaces(problem):
+    if not options.uses_response_surfaces(problem):
         return auto(problem, evaluate, rng, options)
     count = int(problem.objective.fitted.sum())
 
     def slack(loss: float) -> float:
-        return max(_SLACK * loss / count, _OF_THE_MISFIT * (loss - count) * options.standardised)
+        return max(
+            TUNING.slack * loss / count,
+            TUNING.of_the_misfit * (loss - count) * options.standardised,
+        )
 
     return response_surface_search(
         problem, evaluate, rng, 1, options.precision, slack, options.nearby

@@ -121,6 +121,9 @@ class Joint:
             assumptions = list(outcome.inference["assumptions"])
             assumptions[1:2] = [_ASSUMPTION] * bool(assumptions)
             outcome.inference.update(j_test=None, assumptions=assumptions)
+        if outcome.inference and (bands := outcome.inference.get("bands")):
+            rows = len(objectives[0].observed)  # a result's `fit` has only the whole's
+            outcome.inference["bands"] = {name: ends[:, :rows] for name, ends in bands.items()}
         details = {key: why for key, why in outcome.details.items() if key == "no_inference"}
         return Outcome(
             inference=outcome.inference, details=details, diagnostics=outcome.diagnostics

@@ -1,5 +1,6 @@
 """The keys of `decomposed`, and what it needs of a job."""
 
+from dataclasses import dataclass
 from typing import Annotated, Literal
 
 from pydantic import Field
@@ -12,6 +13,19 @@ from calibrant_core.methods.decomposed.validity import Comparison
 from calibrant_core.methods.searches import SEARCHES, chosen
 from calibrant_core.problem import Problem, about_component
 from calibrant_core.spec.job import MethodSpec
+
+
+@dataclass(frozen=True)
+class Tuning:
+    refit_tolerance: float = 1e-4
+    test_tolerance: float = 1e-8
+    """Of a deterministic fit in step 4, and of one for a test."""
+    joint_points: int = 40
+    joint_margin: float = 1.5
+    """For each parameter, the least points of the joint fit; and the factor on those."""
+
+
+TUNING = Tuning()
 
 
 class Decomposed(Options):
@@ -64,16 +78,22 @@ class Decomposed(Options):
     def refits(self, problem: Problem) -> Inner:
         if self.inner:
             return self.first_fits
-        return nearby(problem.stochastic, self._precision, 1e-4, standardised=False)
+        return nearby(
+            problem.stochastic, self._precision, TUNING.refit_tolerance, standardised=False
+        )
 
     def test_fits(self, stochastic: bool, joint: bool = False) -> Inner:
         """For the tests beyond the paper, which a rough inner method would upset."""
-        return nearby(stochastic, self._precision, 1e-8, standardised=joint)
+        return nearby(stochastic, self._precision, TUNING.test_tolerance, standardised=joint)
 
     def most_joint_points(self, problem: Problem) -> int:
         """A noisy fit of a wrong model may wander for ever."""
         each = problem.spec.replications or 1
-        return int(1.5 * max(self.repetitions, 40 * each) * (problem.space.size + 2))
+        return int(
+            TUNING.joint_margin
+            * max(self.repetitions, TUNING.joint_points * each)
+            * (problem.space.size + 2)
+        )
 
     def comparison(self, problem: Problem) -> Comparison:
         objective = problem.objective

@@ -6,7 +6,7 @@ The fourth has no natural end, so it comes last, and a budget that cuts it short
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -31,11 +31,19 @@ from calibrant_core.methods.decomposed.structure import Measured, joint_test, sd
 from calibrant_core.parameters.space import Parameters
 from calibrant_core.problem import Problem
 
-_RESERVED_SHARE = 0.2
-"""The most of a budget that is kept for the final tests, as for any search's confirmation."""
-_RUNS_TO_FIT_ALONE = 60
-"""For each parameter. The whole's data seldom pin them all down, so a noisy fit would not end,
-and one that stops short only makes the joint test more lenient."""
+
+@dataclass(frozen=True)
+class Tuning:
+    reserved_share: float = 0.2
+    """The most of a budget that is kept for the final tests, as for any search's confirmation."""
+    runs_to_fit_alone: int = 60
+    """For each parameter. The whole's data seldom pin them all down, so a noisy fit would not end,
+    and one that stops short only makes the joint test more lenient."""
+    runs_for_a_jacobian: int = 8
+    """For each parameter."""
+
+
+TUNING = Tuning()
 
 
 def decomposed(
@@ -67,8 +75,11 @@ class _Procedure:
         self._climbs: list[BlockDescent] = []
         self.evidence = Evidence(options, self._whole, self._agents)
         # For two points of each data set and one more of the whole, and for standard errors.
-        points, slopes = 2 * self._noisy + problem.stochastic, 8 * problem.space.size
-        most = _RESERVED_SHARE * (problem.spec.budget.runs or math.inf)
+        points, slopes = (
+            2 * self._noisy + problem.stochastic,
+            TUNING.runs_for_a_jacobian * problem.space.size,
+        )
+        most = TUNING.reserved_share * (problem.spec.budget.runs or math.inf)
         self._repetitions = int(max(min(options.repetitions, most / (points + 1)), 2))
         wanted = points * self._repetitions + slopes * options.standard_errors + len(self._sets)
         self.reserve = int(min(wanted, most))
@@ -100,7 +111,7 @@ class _Procedure:
             problem, options = freeing(data.problem, start, start), self._options
             if inner:
                 return fit(problem, start, inner, evaluate, rng, most_runs)
-            most = _RUNS_TO_FIT_ALONE * (len(start) + 2) if problem.stochastic else None
+            most = TUNING.runs_to_fit_alone * (len(start) + 2) if problem.stochastic else None
             return fit(problem, start, options.test_fits(problem.stochastic), evaluate, rng, most)
 
         chosen = [data for data in self._sets if data.name in starts]

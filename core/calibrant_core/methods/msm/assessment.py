@@ -1,7 +1,7 @@
 """What `msm` says of its last step: intervals, tests, and whether to rely on them."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NotRequired
 
 import numpy as np
@@ -19,13 +19,29 @@ from calibrant_core.methods.msm.bootstrap import bootstrap
 from calibrant_core.methods.msm.identification import sweep_runs, sweeps, useless_moments
 from calibrant_core.methods.msm.options import Msm
 from calibrant_core.methods.msm.step import Step, pools_runs
-from calibrant_core.numerics.gauss_newton import Position
+from calibrant_core.optimise.criterion import Position
 from calibrant_core.parameters.step_sizes import whole_steps
 from calibrant_core.result_types import Number
 
-_COARSE = 4
-"""An integer's step, in standard errors, past which it cannot follow the data's noise, and so
-takes no degree of freedom from J."""
+
+@dataclass(frozen=True)
+class Tuning:
+    coarse: int = 4
+    """An integer's step, in standard errors, past which it cannot follow the data's noise, and so
+    takes no degree of freedom from J."""
+    fewest_dof: int = 5
+    """Beyond the spare moments, for the covariance to be estimated."""
+    constant_missed: float = 1e-3
+    """The share by which a constant moment is plainly missed."""
+    redundant_missed: int = 5
+    """The same for a redundant one, in its sd."""
+    differs: int = 3
+    """Standard errors by which a rival's parameter is named as different."""
+    same_size: float = 0.01
+    """Sizes of a run and of the data that differ by less are called equal."""
+
+
+TUNING = Tuning()
 
 
 class Moment(TypedDict):
@@ -104,7 +120,7 @@ class Assessment:
             return
         spare = len(fit.whitening.fitted) - fit.rank if self._options.weights == "optimal" else 0
         spare = max(spare, 0)
-        if dof < spare + 5:
+        if dof < spare + TUNING.fewest_dof:
             findings.withhold(
                 Code.NO_INTERVALS,
                 f"The data have too few rows or clusters to give the covariance of "
@@ -121,7 +137,7 @@ class Assessment:
         that adds is projected out, which keeps J χ². What a search stopped short of is not.
         """
         step, gaps = self._step, self._objective.raw_residuals(self._step.end.simulated)
-        coarse = whole_steps(self._estimator.space, step.end.x) > _COARSE * step.fit.se
+        coarse = whole_steps(self._estimator.space, step.end.x) > TUNING.coarse * step.fit.se
         own = replace(step.fit, jacobian_t=step.fit.jacobian_t * ~(self._on_edge | coarse)[:, None])
         best = replace(own, whitening=step.moments.weights(0))
         if self._options.weights == "optimal":
@@ -141,9 +157,13 @@ class Assessment:
         missed = [
             c
             for c in step.moments.constant
-            if raw_residuals[c] > 1e-3 * abs(objective.observed[c]) + 1e-9
+            if raw_residuals[c] > TUNING.constant_missed * abs(objective.observed[c]) + 1e-9
         ]
-        missed += [cell for cell in step.moments.redundant if raw_residuals[cell] > 5 * sd[cell]]
+        missed += [
+            cell
+            for cell in step.moments.redundant
+            if raw_residuals[cell] > TUNING.redundant_missed * sd[cell]
+        ]
         if missed and self._options.weights == "optimal":
             self.findings.doubt(
                 Code.MOMENTS_LEFT_OUT,
@@ -153,7 +173,7 @@ class Assessment:
 
     def _report_rival(self, rival: Position) -> None:
         findings, step = self.findings, self._step
-        differs = np.abs(rival.x - step.end.x) > 3 * step.fit.se
+        differs = np.abs(rival.x - step.end.x) > TUNING.differs * step.fit.se
         values = self._estimator.space.decode(rival.x[None])[0]
         where = listing(f"{name} = {values[name]:.5g}" for name in findings.names(differs))
         findings.doubt(
@@ -171,7 +191,7 @@ class Assessment:
             source = "The errors in the moments are independent, with the `sd` given."
             if len(step.fit.noise.shared):
                 source = "The observed rows are a random sample, which the model does not use."
-        elif np.allclose(ratios, 1, rtol=0.01):
+        elif np.allclose(ratios, 1, rtol=TUNING.same_size):
             source = (
                 "One replication is taken to be as large as the data, and to vary as they do. "
                 "If it is not, give `observed_n` and `simulated_n`."

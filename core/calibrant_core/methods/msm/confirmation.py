@@ -18,21 +18,33 @@ from calibrant_core.inference.residual_covariance import outliers
 from calibrant_core.inference.sandwich import LinearFit, holding
 from calibrant_core.methods.msm.foresight import a_step_from, foreseeing
 from calibrant_core.methods.msm.identification import sweeps
-from calibrant_core.numerics.gauss_newton import PENALTY, Criterion, Position
+from calibrant_core.numerics.whitening import PENALTY
+from calibrant_core.optimise.criterion import Criterion, Position
+from calibrant_core.optimise.trust_region import LocalModel, Step, minimise
+
+
+@dataclass(frozen=True)
+class Tuning:
+    fewest_seeds: int = 30
+    """Enough to measure v, and to see a jump that one seed in ten makes."""
+    enough_for_benchmarks: float = 0.001
+    """An exact benchmark is to be met, and not only approached."""
+    most_tries: int = 4
+    """A move that needs more is too long for one Jacobian."""
+    more_seeds: float = 1.2
+    """Times those that seem enough, since the variance is itself an estimate."""
+
+
+TUNING = Tuning()
+
 
 FEWEST_WORKING = 0.6
 """The share of a point's runs that must work, for the rest to stand for them."""
-_FEWEST_SEEDS = 30
-"""Enough to measure v, and to see a jump that one seed in ten makes."""
 _ERROR = {True: 0.01, False: 0.05}
 """The variance that too few seeds may add to a moment, as a share of its own, in a final step and
 in a rough one. The first adds 1% to J."""
 _ENOUGH = {True: 0.25, False: 1.0}
 """A gain that is not worth a correction: half a standard error squared, or a whole one."""
-_ENOUGH_FOR_BENCHMARKS = 0.001
-"""An exact benchmark is to be met, and not only approached."""
-_MOST_TRIES = 4
-"""A move that needs more is too long for one Jacobian."""
 
 
 @dataclass(frozen=True)
@@ -68,7 +80,9 @@ def linear_step(
     return x, float(((criterion.jacobian(here, jacobian_t) @ (x - here.x)) ** 2).sum())
 
 
-class ShortMove:
+class ShortMove(LocalModel[Position]):
+    """The plane through the last point that real runs bore out, always with the same Jacobian."""
+
     def __init__(
         self,
         criterion: Criterion,
@@ -78,40 +92,58 @@ class ShortMove:
         sample: Sample,
         final: bool,
     ):
+        super().__init__(criterion.estimator.space, start, criterion.estimator.free)
         self._criterion, self._start, self._jacobian_t = criterion, start, jacobian_t
         self._fit, self._sample, self._final = fit, sample, final
         self._exact = bool(criterion.whitening.exact.any())
-        self._count = min(_FEWEST_SEEDS, len(sample.seeds))
+        self._count, self._tries = min(TUNING.fewest_seeds, len(sample.seeds)), 0
+        self._here = Confirmed(start, len(sample.seeds), self._linear_step(start)[1])
 
     def _linear_step(self, here: Position) -> tuple[Floats, float]:
         return linear_step(self._criterion, here, self._fit, self._jacobian_t)
 
     def end(self, goal: Floats | None = None) -> Confirmed:
         """From the start, or from a `goal` that a search found, if real runs bear that out."""
-        space = self._criterion.estimator.space
-        here = start = Confirmed(
-            self._start, len(self._sample.seeds), self._linear_step(self._start)[1]
-        )
-        if goal is not None and self._better(tried := self._at(goal), here):
-            here = tried
-        enough, share = _ENOUGH_FOR_BENCHMARKS if self._exact else _ENOUGH[self._final], 1.0
-        for attempt in range(_MOST_TRIES):
-            if here.shortfall < enough and (attempt or here is not start):
-                break
-            x = here.position.x
-            x = space.repair((x + share * (self._linear_step(here.position)[0] - x))[None], x)[0]
-            if self._better(tried := self._at(x), here):
-                here = tried
-            else:
-                share /= 2
+        start = self._here
+        if goal is not None:
+            self._try(goal)
+        minimise(self, lambda: self._tries >= TUNING.most_tries)
         # Slopes, rivals and the bootstrap all need the search's own seeds to work there.
-        return here if self._criterion.at(here.position.x[None])[0].loss < math.inf else start
+        return self._here if self._criterion.at(self.best.x[None])[0].ok else start
+
+    def begin(self) -> float:
+        return math.inf
+
+    @property
+    def least_gain(self) -> float:
+        if self.best is self._start and not self._tries:
+            return 0
+        return TUNING.enough_for_benchmarks if self._exact else _ENOUGH[self._final]
+
+    def steps(self, radii: Floats) -> list[Step]:
+        """Along the way to the plane's minimum, which keeps to any benchmarks."""
+        x, (goal, shortfall) = self.best.x, self._linear_step(self.best)
+        length = min(whole := float(np.linalg.norm(goal - x)), radii[0])
+        goal = self.space.repair((x + (goal - x) * length / (whole or 1))[None], x)[0]
+        return [Step(goal, shortfall, length, math.inf)]
+
+    def attempt(self, steps: list[Step]) -> Position:
+        self._tries += 1
+        return self._try(steps[0].x)
+
+    def after_step(self, step: Step, ratio: float, radius: float) -> float:
+        return math.inf if np.array_equal(self.best.x, step.x) else step.length / 2
+
+    def _try(self, x: Floats) -> Position:
+        if self._better(tried := self._at(x), self._here):
+            self._here, self.best = tried, tried.position
+        return tried.position
 
     def _better(self, new: Confirmed, old: Confirmed) -> bool:
         """A rise that the seeds' luck can explain is no reason to stop short. Nor is the price of
         meeting a benchmark."""
         rise = new.position.loss - old.position.loss
-        luck = 2 * math.sqrt(4 * old.position.loss * (new.error + old.error))
+        luck = 2 * (2 * math.sqrt(old.position.loss * (new.error + old.error)))  # two sd
         return rise < 0 or (new.shortfall < old.shortfall and (self._exact or rise < luck))
 
     def _at(self, x: Floats) -> Confirmed:
@@ -123,7 +155,7 @@ class ShortMove:
                 runs = estimator.runs(x[None], seeds[: self._count])[0]
             good = estimator.worked(runs)
             if good.mean() < FEWEST_WORKING:
-                return Confirmed(Position(x, self._start.simulated, math.inf), 0, math.inf)
+                return Confirmed(criterion.position(x, self._start.simulated * np.nan), 0, math.inf)
             if self._sample.outliers:
                 good[good] = ~outliers(runs[good][:, estimator.objective.fitted])
             runs, before = runs[good], self._sample.runs[: self._count][good]
@@ -133,8 +165,9 @@ class ShortMove:
             error = variance * (1 / self._count - 1 / len(seeds))
             if error <= most or self._count == len(seeds):
                 break
-            # A little more than enough, since the variance is itself an estimate.
-            self._count = min(math.ceil(1.2 / (most / variance + 1 / len(seeds))), len(seeds))
+            self._count = min(
+                math.ceil(TUNING.more_seeds / (most / variance + 1 / len(seeds))), len(seeds)
+            )
         here = criterion.position(x, self._start.simulated + (runs - before).mean(axis=0))
         if here.loss == math.inf:
             return Confirmed(here, 0, math.inf)

@@ -1,7 +1,7 @@
 """The steps of `msm`, in order."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NotRequired
 
 import numpy as np
@@ -23,23 +23,37 @@ from calibrant_core.methods.msm.first_step import first_estimates
 from calibrant_core.methods.msm.foresight import a_step_from, foreseeing
 from calibrant_core.methods.msm.moment_weights import EARLY_RIDGE, plain_weights
 from calibrant_core.methods.msm.options import Msm
-from calibrant_core.methods.msm.regression import BASIN, Regression
+from calibrant_core.methods.msm.regression import Aim, RegressionSearch
 from calibrant_core.methods.msm.step import NoCovarianceError, Stage, Step, Stepper
-from calibrant_core.numerics.gauss_newton import Criterion, Position, descend
 from calibrant_core.numerics.noisy_jacobian import JacobianEstimator
+from calibrant_core.optimise.criterion import Criterion, Position, descend
 from calibrant_core.problem import Problem
 from calibrant_core.result_types import Best
+from calibrant_core.tuning import heuristic
 
-_FIRST_STEP_SEEDS = 3
-"""For that step's descents, and to compare its ends. It only has to find the basin."""
-_NEAR_A_BOUND, _INSET = 0.01, 0.1
-"""As shares of a range: see `_inside`."""
-_APART = 6.0
-"""Standard errors between two points, past which they are different answers."""
-_AS_GOOD = 6.0
-"""A difference in the criterion that chance could well explain."""
-_HOPELESS = 10
-"""Times a loss that would be as good. A regression's end is not that far off its minimum."""
+
+@dataclass(frozen=True)
+class Tuning:
+    first_step_seeds: int = 3
+    """For that step's descents, and to compare its ends. It only has to find the basin."""
+    near_a_bound: float = heuristic(0.01, off=0)
+    inset: float = 0.1
+    """As shares of a range: see `_inside`."""
+    apart: float = 6.0
+    """Standard errors between two points, past which they are different answers."""
+    as_good: float = 6.0
+    """A difference in the criterion that chance could well explain."""
+    hopeless: float = heuristic(10, off=1e9)
+    """Times a loss that would be as good. A regression's end is not that far off its minimum."""
+    plausible_of_the_best: int = 4
+    plausible_of_chance: int = 10
+    """A first estimate is followed up as a rival if its loss is below these multiples of the best
+    and of chance's, together."""
+    rival_jacobians: int = 15
+    """The most for a rival's rough descent."""
+
+
+TUNING = Tuning()
 
 
 class Steps(TypedDict):
@@ -68,13 +82,13 @@ class _Estimation:
         findings, reason = InferenceSummary(self._problem, self._problem.start), "converged"
         try:
             ends = self._first_step()
-            step = self._off_the_bounds(self._iterate())
+            step = self._iterate()
             rivals = self._rivals(step, ends[1:])
-            if rivals and rivals[0].loss < step.end.loss - _AS_GOOD:
+            if rivals and rivals[0].loss < step.end.loss - TUNING.as_good:
                 beaten, self._here = step.end, rivals[0]
                 step = self._iterate()
                 rivals = self._rivals(step, [beaten, *rivals[1:]], screen=False)
-            as_good = [rival for rival in rivals if rival.loss < step.end.loss + _AS_GOOD]
+            as_good = [rival for rival in rivals if rival.loss < step.end.loss + TUNING.as_good]
             assessment = Assessment(step, self._options, as_good)
             findings = assessment.findings
             self._details |= assessment.details(self._rng)
@@ -104,20 +118,16 @@ class _Estimation:
             diagnostics=findings.diagnostics,
         )
 
-    def _score(self, position: Position) -> Score:
-        (parameters,) = self._problem.space.decode(position.x[None])
-        return Score(position.x, parameters, position.loss, position.simulated)
-
     def _improved(self, position: Position) -> None:
         self._trail.append((self._evaluate.meter.used, position))
-        self._evaluate.board.record([self._score(position)], self._evaluate.meter.used)
+        self._evaluate.board.record([position], self._evaluate.meter.used)
         if self._criterion is None and (self._here is None or position.loss < self._here.loss):
             self._here = position
 
     def _record(self, position: Position, **figures: float) -> None:
         self._here = position
         self._improved(position)
-        entry = {"parameters": self._score(position).parameters, "loss": position.loss}
+        entry = {"parameters": position.parameters, "loss": position.loss}
         self._details["steps"].append(entry | {"runs": self._evaluate.meter.used} | figures)
         self._evaluate.board.begin_again()  # the next step's losses are on another scale
 
@@ -136,7 +146,7 @@ class _Estimation:
         if kind == "optimal":
             kind = "relative" if np.isnan(objective.sd[objective.fitted]).any() else "user"
         self._plain = plain_weights(objective, kind, noise.sd)
-        few = JacobianEstimator(evaluate, self._estimator.seeds[:_FIRST_STEP_SEEDS])
+        few = JacobianEstimator(evaluate, self._estimator.seeds[: TUNING.first_step_seeds])
         self._improved(Criterion(few, self._plain).at(problem.start[None])[0])
 
         def chance_loss(x: Floats) -> float:
@@ -148,9 +158,11 @@ class _Estimation:
             few, self._plain, restarts, chance_loss, self._rng, self._improved
         )
         self._details["restarts"] = [
-            self._score(e).summary(self._problem.space) for e in ends if e.loss < math.inf
+            e.summary(self._problem.space) for e in ends if e.loss < math.inf
         ]
-        self._plausible = 4 * ends[0].loss + 10 * chance_loss(ends[0].x)
+        self._plausible = TUNING.plausible_of_the_best * ends[
+            0
+        ].loss + TUNING.plausible_of_chance * chance_loss(ends[0].x)
         # An end that works on the first seeds may still fail on the others.
         whole = Criterion(self._estimator, self._plain)
         for at, end in enumerate([*ends, *(p for _, p in self._trail[::-1])]):
@@ -161,12 +173,14 @@ class _Estimation:
                 return [end, *ends[at + 1 :]]
         raise NoCovarianceError("No point was found at which every seed runs.")
 
-    def _iterate(self, inset: float = _INSET) -> Step:
+    def _iterate(self) -> Step:
         # Even one that failed from afar may well arrive from here.
-        regression = Regression(self._evaluate, self._rng) if self._problem.stochastic else None
+        regression = (
+            RegressionSearch(self._evaluate, self._rng) if self._problem.stochastic else None
+        )
         stepper = Stepper(self._estimator, self._options, self._plain, regression, self._improved)
         assert self._here is not None
-        x, stage = self._inside(self._here.x, inset), Stage.EARLY
+        x, stage = self._inside(self._here.x), Stage.EARLY
         for number in range(2, self._options.steps + 1):
             step = stepper.step(x, Stage.FINAL if number == self._options.steps else stage)
             self._criterion, x = step.criterion, step.end.x
@@ -176,25 +190,15 @@ class _Estimation:
             stage = Stage.FINAL if step.near or not self._problem.stochastic else Stage.ROUGH
         return step
 
-    def _inside(self, x: Floats, inset: float) -> Floats:
+    def _inside(self, x: Floats) -> Floats:
         """Plain weights hardly see a noise parameter, and may leave it at zero. The covariance
         there would be far too small, and the slopes too flat to lead away."""
-        space = self._problem.space
-        stuck = space.real & (np.minimum(x, 1 - x) < _NEAR_A_BOUND)
+        space, inset = self._problem.space, TUNING.inset
+        stuck = space.real & (np.minimum(x, 1 - x) < TUNING.near_a_bound)
         moved = space.repair(np.where(stuck, np.clip(x, inset, 1 - inset), x)[None], x)
         with foreseeing(self._estimator, a_step_from(moved[0])):
             works = Criterion(self._estimator, self._plain).at(moved)[0].loss < math.inf
         return moved[0] if works and self._problem.stochastic else x
-
-    def _off_the_bounds(self, step: Step) -> Step:
-        """A poor fit on a bound gets another try, from further inside."""
-        if step.plausible or np.array_equal(self._inside(step.end.x, 3 * _INSET), step.end.x):
-            return step
-        again = self._iterate(3 * _INSET)
-        if again.end.loss < step.end.loss:
-            return again
-        self._criterion, self._here = step.criterion, step.end
-        return step
 
     def _rivals(self, step: Step, ends: list[Position], screen: bool = True) -> list[Position]:
         """The other minima that the restarts lead to under the final weights, the best first."""
@@ -202,7 +206,7 @@ class _Estimation:
         known = [step.end.x]
 
         def is_known(x: Floats) -> bool:
-            return any((np.abs(x - y) / se)[seen].max(initial=0) < _APART for y in known)
+            return any((np.abs(x - y) / se)[seen].max(initial=0) < TUNING.apart for y in known)
 
         rivals = []
         for end in ends:
@@ -215,14 +219,20 @@ class _Estimation:
             if optimal:
                 forgiving = replace(final, whitening=step.moments.weights(EARLY_RIDGE))
             if self._regress:
-                regression = Regression(self._evaluate, self._rng)
-                found = regression.descend(forgiving, end.x, BASIN, lambda here: is_known(here.x))
+                regression = RegressionSearch(self._evaluate, self._rng)
+                found = regression.descend(
+                    forgiving, end.x, Aim.BASIN, lambda here: is_known(here.x)
+                )
                 end = found if found.loss < math.inf else end
-                hopeless = _HOPELESS * (step.end.loss + _AS_GOOD) < found.loss < math.inf
+                hopeless = (
+                    TUNING.hopeless * (step.end.loss + TUNING.as_good) < found.loss < math.inf
+                )
                 if regression.arrived and hopeless:
                     continue
             elif optimal:
-                end = descend(forgiving, end.x, 15, improved=lambda here: is_known(here.x))
+                end = descend(
+                    forgiving, end.x, TUNING.rival_jacobians, improved=lambda here: is_known(here.x)
+                )
             if not is_known(end.x):
                 end = constrained_descent(final, end.x, lambda here: is_known(here.x))
             if not is_known(end.x):
@@ -240,4 +250,4 @@ class _Estimation:
                 history = [entry for entry in history if entry["runs"] < runs]
                 history.append({"runs": runs, "loss": position.loss})
         self._evaluate.board.history = history
-        return self._score(end)
+        return end

@@ -1,5 +1,6 @@
 """Each moment against each parameter: is it flat, noisy, or not monotone [jalali2015]?"""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,23 @@ from calibrant_core.arrays import Floats
 from calibrant_core.inference.sandwich import LinearFit
 from calibrant_core.numerics.noisy_jacobian import JacobianEstimator
 
+
+@dataclass(frozen=True)
+class Tuning:
+    sweep_share: float = 0.1
+    """The least of a range that a sweep covers each way."""
+    sweep_errors: int = 3
+    """It covers at least so many standard errors too."""
+    clear: int = 4
+    """A change counts if it is so many times its error between seeds."""
+    telling: float = 0.25
+    """And this share of the moment's own sd."""
+
+
+TUNING = Tuning()
+
+
 _OFFSETS = np.linspace(-1, 1, 7)
-_SWEEP_SHARE = 0.1
 
 
 def sweep_runs(parameters: int, replications: int) -> int:
@@ -21,7 +37,7 @@ def sweeps(estimator: JacobianEstimator, x: Floats, fit: LinearFit) -> dict[str,
     space, objective = estimator.space, estimator.objective
     lines = {}
     for at in np.flatnonzero(estimator.free):
-        width = np.clip(3 * fit.se[at], _SWEEP_SHARE, 0.5)
+        width = np.clip(TUNING.sweep_errors * fit.se[at], TUNING.sweep_share, 0.5)
         xs = np.unique(space.snap(x + np.outer(width * _OFFSETS, np.eye(space.size)[at])), axis=0)
         lines[space.names[at]] = xs[space.feasible(xs)]
     runs = estimator.runs(np.vstack(list(lines.values())))
@@ -56,10 +72,14 @@ def _shape(steps: Floats, errors: Floats, sd: float) -> str:
     steps = np.nan_to_num(steps, posinf=0, neginf=0)
     if np.ptp(np.cumsum([0, *steps])) <= 0.5 * sd:
         return "flat"
-    clear = np.abs(steps) > np.maximum(4 * errors, 0.25 * sd)
+    clear = np.abs(steps) > np.maximum(TUNING.clear * errors, TUNING.telling * sd)
     if (steps[clear] > 0).any() and (steps[clear] < 0).any():
         return "non-monotone"
-    return "monotone" if clear.any() or abs(steps.sum()) > 4 * np.median(errors) else "noisy"
+    return (
+        "monotone"
+        if clear.any() or abs(steps.sum()) > TUNING.clear * np.median(errors)
+        else "noisy"
+    )
 
 
 def useless_moments(swept: dict[str, dict[str, Any]]) -> list[str]:

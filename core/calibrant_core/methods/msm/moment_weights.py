@@ -11,12 +11,25 @@ from calibrant_core.inference.residual_covariance import ResidualCovariance
 from calibrant_core.numerics.whitening import Whitening
 from calibrant_core.targets.objective import Objective
 
+_MOST_NOTES = 10
+_NAMED_SHARE = 1e-4
+"""Of the largest, for a moment to be named as part of a redundant one."""
+
+
+@dataclass(frozen=True)
+class Tuning:
+    ill_conditioned: float = 1e-6
+    late_ridge: float = 1e-6
+    """An eigenvalue of the correlations below which weights would magnify rounding, and the ridge
+    that lifts it there."""
+
+
+TUNING = Tuning()
+
+
 EARLY_RIDGE = 0.01
 """Of the variances. S from few runs at a poor point has small eigenvalues that are not to be
 trusted."""
-_ILL_CONDITIONED, _LATE_RIDGE = 1e-6, 1e-6
-"""An eigenvalue of the correlations below which weights would magnify rounding, and the ridge
-that lifts it there."""
 _REDUNDANT = 1e-11
 """The share of a moment's variance that the others may leave, and still be only rounding."""
 
@@ -51,7 +64,7 @@ class Informative:
 
     @property
     def needed_ridge(self) -> float:
-        return _LATE_RIDGE if self.least_eigenvalue < _ILL_CONDITIONED else 0
+        return TUNING.late_ridge if self.least_eigenvalue < TUNING.ill_conditioned else 0
 
     def weights(self, ridge: float) -> Whitening:
         identity = np.eye(len(self.cells))
@@ -64,7 +77,7 @@ class Informative:
             f"The moment {labels[cell]} is redundant: it varies only as "
             f"{listing(labels[part] for part in parts)} do. It was left out of the weights and of "
             "the J test."
-            for cell, parts in list(self.redundant.items())[:10]
+            for cell, parts in list(self.redundant.items())[:_MOST_NOTES]
         ]
         if self.constant:
             notes.append(
@@ -100,5 +113,5 @@ def informative(noise: ResidualCovariance, cells: Ints) -> Informative:
             kept.append(at)
         else:
             shares = np.abs(solve_triangular(known.T, row))
-            redundant[int(cells[at])] = cells[kept][shares > 1e-4 * shares.max()].tolist()
+            redundant[int(cells[at])] = cells[kept][shares > _NAMED_SHARE * shares.max()].tolist()
     return Informative(cells[kept], sd[kept], correlation[np.ix_(kept, kept)], constant, redundant)

@@ -1,5 +1,6 @@
 """The options of `msm`, and the jobs that it refuses."""
 
+from dataclasses import dataclass
 from typing import Annotated, ClassVar, Literal
 
 import numpy as np
@@ -11,6 +12,44 @@ from calibrant_core.methods.base import Options
 from calibrant_core.methods.msm.bootstrap import ROUNDS
 from calibrant_core.problem import Problem
 from calibrant_core.runs import Width
+from calibrant_core.tuning import PerParameter
+
+
+@dataclass(frozen=True)
+class Tuning:
+    replications: int = 10
+    """The chapter's."""
+    repeats: int = 400
+    fewest_repeats: int = 50
+    """Of the bootstrap."""
+    covariance_runs: int = 1000
+    runs_a_moment: int = 10
+    """The default of `covariance_runs` is the larger of these two."""
+    early_divisor: int = 5
+    """An early step has one of those runs in so many."""
+    early_spare_runs: int = 30
+    """And at least so many beyond the fewest."""
+    spare_runs: int = 15
+    """The fewest runs are two for each moment, and these."""
+    fewest_jacobians: int = 4
+    """That a budget must allow."""
+    usual_points: PerParameter = PerParameter(2, 3)
+    """In a step. This and the rest were seen in `benchmarks/coverage.py`, and are only for
+    forecasts."""
+    usual_first_runs: int = 50
+    """For each search and parameter."""
+    usual_jacobians: int = 10
+    usual_jacobians_if_replicated: int = 16
+    usual_first_steps: int = 8
+    usual_first_seeds: int = 3
+    usual_jacobians_if_exact: int = 12
+    usual_covariances: float = 1.4
+    rounds_a_used_one: int = 3
+    """Most repeats of the bootstrap end early."""
+
+
+TUNING = Tuning()
+
 
 _MOST_MOMENTS = 2000
 """S takes ten runs for each, and time that grows with their cube."""
@@ -46,18 +85,22 @@ class Msm(Options):
     """The size of the sample that one run simulates."""
 
     def default_replications(self) -> int:
-        return 10
+        return TUNING.replications
 
     @property
     def repeats(self) -> int:
-        return 400 if self.bootstrap is True else int(self.bootstrap)
+        return TUNING.repeats if self.bootstrap is True else int(self.bootstrap)
 
     def runs_for_covariance(self, problem: Problem) -> int:
-        return self.covariance_runs or max(1000, 10 * _moments(problem))
+        return self.covariance_runs or max(
+            TUNING.covariance_runs, TUNING.runs_a_moment * _moments(problem)
+        )
 
     def early_runs_for_covariance(self, problem: Problem) -> int:
         runs = self.runs_for_covariance(problem)
-        return max(runs // 5, min(runs, _fewest_runs(problem) + 30))
+        return max(
+            runs // TUNING.early_divisor, min(runs, _fewest_runs(problem) + TUNING.early_spare_runs)
+        )
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
@@ -95,7 +138,7 @@ class Msm(Options):
             raise InputError(
                 "give both `observed_n` and `simulated_n`, or neither.", field="method"
             )
-        if 0 < self.repeats < 50:
+        if 0 < self.repeats < TUNING.fewest_repeats:
             raise InputError("95% intervals need 50 repeats or more.", field="method.bootstrap")
         if problem.stochastic:
             self._check_runs(problem)
@@ -109,7 +152,7 @@ class Msm(Options):
                 field="method.covariance_runs",
             )
         least = runs + self.early_runs_for_covariance(problem)
-        least += 4 * (2 * problem.space.size + 1) * self.replications(problem)
+        least += TUNING.fewest_jacobians * (2 * problem.space.size + 1) * self.replications(problem)
         if budget is not None and budget < least:
             raise InputError(
                 f"{counted(budget, 'run')} are too few for msm, whose covariance step alone takes "
@@ -125,14 +168,30 @@ class Msm(Options):
     def typical_runs(self, problem: Problem) -> int:
         """The counts of rounds and Jacobians are those seen in `benchmarks/coverage.py`."""
         size, replications = problem.space.size, self.replications(problem)
-        points, searches = 2 * size + 3, 1 + self.restarts
+        points, searches = TUNING.usual_points(size), 1 + self.restarts
         if problem.stochastic:
-            first = 50 * searches * (size + 2)
-            jacobians = 10 if problem.spec.replications is None else 16
+            first = TUNING.usual_first_runs * searches * (size + 2)
+            jacobians = (
+                TUNING.usual_jacobians
+                if problem.spec.replications is None
+                else TUNING.usual_jacobians_if_replicated
+            )
         else:
-            first, jacobians = 8 * searches * points * min(replications, 3), 12
-        later = (jacobians * points + self.repeats * ROUNDS // 3) * replications
-        return first + later + problem.stochastic * int(1.4 * self.runs_for_covariance(problem))
+            first, jacobians = (
+                TUNING.usual_first_steps
+                * searches
+                * points
+                * min(replications, TUNING.usual_first_seeds),
+                TUNING.usual_jacobians_if_exact,
+            )
+        later = (
+            jacobians * points + self.repeats * ROUNDS // TUNING.rounds_a_used_one
+        ) * replications
+        return (
+            first
+            + later
+            + problem.stochastic * int(TUNING.usual_covariances * self.runs_for_covariance(problem))
+        )
 
 
 def _moments(problem: Problem) -> int:
@@ -140,4 +199,4 @@ def _moments(problem: Problem) -> int:
 
 
 def _fewest_runs(problem: Problem) -> int:
-    return 2 * _moments(problem) + 15
+    return 2 * _moments(problem) + TUNING.spare_runs

@@ -7,31 +7,44 @@ more than they vary by chance, and there it says that it has not arrived.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from enum import IntEnum
 
-import numpy as np
 from numpy.random import Generator
 
 from calibrant_core.arrays import Floats
 from calibrant_core.evaluation.budget import Stop
 from calibrant_core.evaluation.evaluate import Evaluate
-from calibrant_core.evaluation.overlap import lag_for
+from calibrant_core.evaluation.pipeline import lag_for
 from calibrant_core.methods.msm.foresight import a_step_from, foreseeing
-from calibrant_core.numerics.gauss_newton import Criterion, Position
+from calibrant_core.optimise.criterion import Criterion, Position
 from calibrant_core.optimise.stochastic.archive import Archive
 from calibrant_core.optimise.stochastic.local_search import ResponseSurfaceSearch
 
-BASIN, ROUGH, FINE = 0.7, 0.5, 0.2
-"""Precisions, in one run's noise: to tell a basin, to measure S for a first time, and to measure it
-for the last."""
-_ROUND, _ARRIVED = 2, 3
-"""As in `auto`: a round's runs, times the parameters and 2, and the short moves in a row that
-are not luck."""
-_MOST_ROUNDS = 25
-"""For the travel. A search that suits its model arrives in about ten."""
-_SLACK = 0.01
-"""The share of a poor fit's loss that is not worth runs."""
-_WITHIN_THE_REGION = 2.0
-"""In the region's coordinates: as far as its quadratic is meant to hold."""
+
+@dataclass(frozen=True)
+class Tuning:
+    precisions: tuple[float, float, float] = (0.7, 0.5, 0.2)
+    """In one run's noise, for each `Aim`."""
+    most_rounds: int = 25
+    """For the travel. A search that suits its model arrives in about ten."""
+    runs_beyond: int = 4
+    """With one for each parameter, over the precision squared: the most runs for the rest."""
+    lags: int = 6
+    """It may take so many times the runs that are under way more, since those teach less."""
+    slack: float = 0.01
+    """The share of a poor fit's loss that is not worth runs."""
+
+
+TUNING = Tuning()
+
+
+class Aim(IntEnum):
+    BASIN = 0
+    """To tell one minimum from another."""
+    ROUGH = 1
+    """To measure S for a first time."""
+    FINE = 2
+    """To measure it for the last."""
 
 
 @dataclass(frozen=True)
@@ -50,7 +63,7 @@ class _Weighted:
         return self.criterion.residuals(simulated)
 
 
-class Regression:
+class RegressionSearch:
     """Its runs and its design region outlast a change of weights."""
 
     def __init__(self, evaluate: Evaluate, rng: Generator):
@@ -70,32 +83,29 @@ class Regression:
         self,
         criterion: Criterion,
         x: Floats,
-        precision: float,
+        aim: Aim,
         improved: Callable[[Position], bool | None],
     ) -> Position:
         """Its end, by real runs. `improved` sees each round's centre, and may end it there."""
         archive, before = self._archive, self._search
         search = ResponseSurfaceSearch(self._problem, archive, x, _Weighted(criterion))
-        if before and np.linalg.norm(before.region.z(x)) < _WITHIN_THE_REGION:
+        if before and before.covers(x):
             search.region = replace(before.region, centre=x)
         self._search, self.arrived = search, False
-        least = _ROUND * (len(x) + 2)
-        most = (
-            _MOST_ROUNDS * least + (len(x) + 4) / precision**2 + 6 * (lag := lag_for(self._batch))
-        )
+        precision, lag = TUNING.precisions[aim], lag_for(self._batch)
+        most = TUNING.most_rounds * search.round_size() + TUNING.lags * lag
+        most += int((len(x) + TUNING.runs_beyond) / precision**2)
         while not self.arrived and search.runs < most:
             x = search.x
-            search.advance(
-                max(least, search.runs // 8) if search.short_moves else least, self._rng, lag
-            )
+            search.advance(search.round_size(search.short_moves > 0), self._rng, lag)
             if archive.stop:
                 raise Stop(archive.stop)
-            runs = archive.values[(archive.xs == x).all(axis=1)]
+            runs = archive.runs.values[(archive.runs.points == x).all(axis=1)]
             if len(runs) and improved(centre := criterion.position(x, runs.mean(axis=0))):
                 search.finish()
                 return centre
-            if (fitted := search.iterate) and search.short_moves >= _ARRIVED:
-                enough = max(precision**2 * fitted.noise_that_matters, _SLACK * fitted.loss)
+            if (fitted := search.iterate) and search.has_arrived:
+                enough = max(precision**2 * fitted.noise_that_matters, TUNING.slack * fitted.loss)
                 self.arrived = fitted.expected_regret() <= enough
         x = search.x  # the rounds that are still under way will serve the next descent
         with foreseeing(criterion.estimator, a_step_from(x)):

@@ -1,6 +1,7 @@
 """The Jacobian of a later step, on no more runs than its purpose needs."""
 
 import math
+from dataclasses import dataclass
 from functools import partial
 
 from calibrant_core.arrays import Floats
@@ -8,18 +9,25 @@ from calibrant_core.methods.msm.foresight import foreseeing
 from calibrant_core.numerics.noisy_jacobian import WIDEST, JacobianEstimator
 from calibrant_core.numerics.whitening import Whitening
 
-_MOST_TRIALS = 3
-"""Of axes, for a move. They need only be of the right order."""
-_TOLERABLE_NOISE = 0.04
-"""The share of J'J that may be noise. It changes a standard error by 2%."""
-_NOISY_SIGNAL, _NOISY_SEEDS = 2.0, 40
-"""For a noisy Jacobian: the width of the differences, in standard errors, and the seeds on which
-its noise is judged. Ten give too rough an idea of how many are needed."""
+
+@dataclass(frozen=True)
+class Tuning:
+    most_trials: int = 3
+    """Of axes, for a move. They need only be of the right order."""
+    tolerable_noise: float = 0.04
+    """The share of J'J that may be noise. It changes a standard error by 2%."""
+    noisy_signal: float = 2.0
+    noisy_seeds: int = 40
+    """For a noisy Jacobian: the width of the differences, in standard errors, and the seeds on
+    which its noise is judged. Ten give too rough an idea of how many are needed."""
+
+
+TUNING = Tuning()
 
 
 def for_a_move(estimator: JacobianEstimator, x: Floats, whitening: Whitening) -> Floats:
     """Real runs will correct it."""
-    for _ in range(_MOST_TRIALS):
+    for _ in range(TUNING.most_trials):
         jacobian_t = estimator.estimate(x, whitening, 1, WIDEST)
         if estimator.axes_fit:
             break
@@ -41,13 +49,13 @@ def for_a_covariance(
         own.aim(x, guess, whitening, signal, WIDEST)
         return own.estimate_wide(x, whitening, signal, WIDEST, seeds)
 
-    noisy = partial(along_its_axes, signal=_NOISY_SIGNAL)
-    seeds, count = [*estimator.seeds, *spare], max(len(estimator.seeds), _NOISY_SEEDS)
+    noisy = partial(along_its_axes, signal=TUNING.noisy_signal)
+    seeds, count = [*estimator.seeds, *spare], max(len(estimator.seeds), TUNING.noisy_seeds)
     with foreseeing(estimator, partial(noisy, seeds=seeds[:count])):
         jacobian_t = along_its_axes(estimator, 1, estimator.seeds)
-    if estimator.noise_share > _TOLERABLE_NOISE:
+    if estimator.noise_share > TUNING.tolerable_noise:
         with foreseeing(estimator, partial(noisy, seeds=seeds[: count + count // 2])):
             jacobian_t = noisy(estimator, seeds=seeds[:count])
-        if estimator.axes_fit and (excess := estimator.noise_share / _TOLERABLE_NOISE) > 1:
+        if estimator.axes_fit and (excess := estimator.noise_share / TUNING.tolerable_noise) > 1:
             jacobian_t = noisy(estimator, seeds=seeds[: math.ceil(count * excess)])
     return jacobian_t if estimator.axes_fit else estimator.estimate_settled(x, whitening, spare)

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from enum import Enum, auto
 
 import numpy as np
-from scipy import special
 
 from calibrant_core.arrays import Floats
 from calibrant_core.evaluation.budget import Stop
@@ -32,24 +31,36 @@ from calibrant_core.methods.msm.confirmation import (
 from calibrant_core.methods.msm.foresight import COVARIANCE_STREAM
 from calibrant_core.methods.msm.moment_weights import EARLY_RIDGE, Informative, informative
 from calibrant_core.methods.msm.options import Msm
-from calibrant_core.methods.msm.regression import FINE, ROUGH, Regression
-from calibrant_core.numerics.gauss_newton import Criterion, Position
+from calibrant_core.methods.msm.regression import Aim, RegressionSearch
 from calibrant_core.numerics.noisy_jacobian import JacobianEstimator
 from calibrant_core.numerics.whitening import Whitening
+from calibrant_core.optimise.criterion import Criterion, Position
 from calibrant_core.runs import seeds
+from calibrant_core.tuning import heuristic
 
-_SETTLED, _SETTLED_IF_STEADY = 0.5, 1.0
-"""Moves, in standard errors: one that changes no conclusion, and one that does not if real runs
-show that S hardly changes along it. Noise in S and in the slopes alone can move an estimate by the
-first."""
-_STEADY = 0.1
-"""A change in the moments' variance that changes a standard error by 5%."""
-_AT_THE_MINIMUM, _OF_THE_MISFIT = 1.0, 0.05
-"""A shortfall that changes no verdict on J; and, as a share of a large J, one that noise in the
-slopes would feign."""
-_NEAR, _LINEAR = 3.0, 4.0
-"""Moves, in standard errors: one after which S is worth all its runs, and one that slopes alone
-are tried with."""
+
+@dataclass(frozen=True)
+class Tuning:
+    settled: float = 0.5
+    settled_if_steady: float = heuristic(1.0, off=0.5)
+    """Moves, in standard errors: one that changes no conclusion, and one that does not if real runs
+    show that S hardly changes along it. Noise in S and in the slopes alone can move an estimate by
+    the first."""
+    steady: float = 0.1
+    """A change in the moments' variance that changes a standard error by 5%."""
+    at_the_minimum: float = 1.0
+    of_the_misfit: float = 0.05
+    """A shortfall that changes no verdict on J; and, as a share of a large J, one that noise in the
+    slopes would feign."""
+    near: float = 3.0
+    linear: float = heuristic(4.0, off=0)
+    """Moves, in standard errors: one after which S is worth all its runs, and one that slopes alone
+    are tried with."""
+    runs_a_spare_seed: int = 10
+    """A noisy Jacobian may use one of the covariance's seeds in so many."""
+
+
+TUNING = Tuning()
 
 
 class Stage(Enum):
@@ -82,23 +93,21 @@ class Step:
         return self.confirmed.position
 
     @property
-    def plausible(self) -> bool:
-        """Whether the loss is about as small as a right model's would be."""
-        dof = max(len(self.fit.whitening.fitted) - self.fit.rank, 1)
-        return bool(self.end.loss < special.chdtri(dof, 0.01))
-
-    @property
     def at_the_minimum(self) -> bool:
-        return self.confirmed.shortfall < max(_AT_THE_MINIMUM, _OF_THE_MISFIT * self.end.loss)
+        return self.confirmed.shortfall < max(
+            TUNING.at_the_minimum, TUNING.of_the_misfit * self.end.loss
+        )
 
     @property
     def near(self) -> bool:
         """Whether the next step can be the last."""
-        return self.stage is not Stage.EARLY and self.move < _NEAR and self.at_the_minimum
+        return self.stage is not Stage.EARLY and self.move < TUNING.near and self.at_the_minimum
 
     @property
     def settled(self) -> bool:
-        short = self.move < (_SETTLED_IF_STEADY if self.confirmed.drift < _STEADY else _SETTLED)
+        short = self.move < (
+            TUNING.settled_if_steady if self.confirmed.drift < TUNING.steady else TUNING.settled
+        )
         return self.stage is Stage.FINAL and short and self.at_the_minimum
 
     @property
@@ -122,14 +131,14 @@ class Stepper:
     estimator: JacobianEstimator
     options: Msm
     plain: Whitening
-    regression: Regression | None
+    regression: RegressionSearch | None
     """For a stochastic model's long moves, until it fails from a good start."""
     improved: Callable[[Position], None]
 
     def step(self, x: Floats, stage: Stage) -> Step:
         estimator, objective = self.estimator, self.estimator.objective
-        if estimator.evaluate.batch > 1:  # the few runs that come first need no round of their own
-            estimator.expect(x[None], self._covariance_seeds(stage))
+        # The few runs that come first need no round of their own.
+        estimator.evaluate.expect(x[None], [*estimator.seeds, *self._covariance_seeds(stage)])
         sizes = measure_sizes(estimator, x)
         ratios = sizes.ratios
         if self.options.observed_n and self.options.simulated_n:
@@ -153,7 +162,7 @@ class Stepper:
             end = Confirmed(found, len(estimator.seeds))
         elif pools_runs(estimator):
             linear, _ = linear_step(criterion, start, fit, jacobian_t)
-            long = _in_standard_errors(linear - x, fit) > _LINEAR
+            long = _in_standard_errors(linear - x, fit) > TUNING.linear
             goal = constrained_descent(criterion, x, self.improved).x if long else None
             move = ShortMove(criterion, start, fit, jacobian_t, sample, stage is Stage.FINAL)
             end = move.end(goal)
@@ -171,7 +180,11 @@ class Stepper:
         if end.loss == math.inf:
             return start
         linear, shortfall = linear_step(criterion, end, fit, jacobian_t)
-        if self.estimator.smooth or shortfall < _AT_THE_MINIMUM or criterion.whitening.exact.any():
+        if (
+            self.estimator.smooth
+            or shortfall < TUNING.at_the_minimum
+            or criterion.whitening.exact.any()
+        ):
             return end
         return min(end, constrained_descent(criterion, linear, self.improved), key=lambda p: p.loss)
 
@@ -231,8 +244,8 @@ class Stepper:
         serves = stage is Stage.EARLY or (stage is Stage.ROUGH and pools_runs(self.estimator))
         if not (regression and serves) or criterion.whitening.exact.any():
             return None
-        precision = ROUGH if stage is Stage.EARLY else FINE
-        end = regression.descend(criterion, x, precision, self.improved)
+        aim = Aim.ROUGH if stage is Stage.EARLY else Aim.FINE
+        end = regression.descend(criterion, x, aim, self.improved)
         # The end's loss is that of a few seeds, so only a plain rise counts against it.
         no_worse = 2 * criterion.at(x[None])[0].loss + len(criterion.whitening.fitted)
         if regression.arrived and end.loss < no_worse:
@@ -247,7 +260,7 @@ class Stepper:
         estimator, whitening = self.estimator, criterion.whitening
         guess = self.regression.jacobian_t if self.regression else None
         if stage is Stage.FINAL:
-            spare = sample.seeds[: len(sample.seeds) // 10]
+            spare = sample.seeds[: len(sample.seeds) // TUNING.runs_a_spare_seed]
             return slopes.for_a_covariance(estimator, x, whitening, spare, guess)
         return (
             guess if regressed and guess is not None else slopes.for_a_move(estimator, x, whitening)

@@ -7,7 +7,7 @@ local search finishes each point that a verdict rests on.
 import math
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
@@ -21,16 +21,32 @@ from calibrant_core.evaluation.scores import Leaderboard
 from calibrant_core.formats.documents import Document
 from calibrant_core.methods.hill_climb import HillClimb, hill_climb
 from calibrant_core.methods.nsga2.groups import Groups
-from calibrant_core.optimise.levenberg_marquardt import Stopping, settle
+from calibrant_core.optimise.differenced import Stopping, settle
 from calibrant_core.parameters.space import Parameters
 from calibrant_core.runs import SEARCH_STREAM, seeds, successful
 from calibrant_core.targets.objective import Objective
 from calibrant_core.targets.series import Targets
 
-_LEVEL = 0.01
-"""Strict, since every pair of groups is tested."""
-_UNRESOLVED_SQUARES, _UNRESOLVED = 1e-12, 1e-4
-"""As a share of a random point's loss: what the local search cannot tell from nothing."""
+
+@dataclass(frozen=True)
+class Tuning:
+    level: float = 0.01
+    """Strict, since every pair of groups is tested."""
+    unresolved_squares: float = 1e-12
+    unresolved: float = 1e-4
+    """As a share of a random point's loss: what the local search cannot tell from nothing."""
+    tolerance_if_noisy: float = 1e-2
+    tolerance: float = 1e-4
+    iterations: int = 50
+    """Of the descent to one group's own best fit."""
+    first_step: float = 0.02
+    last_step: float = 1e-6
+    """Of the climb that takes its place for other losses."""
+    fewest_dof: int = 4
+    """Of the residuals, for the loss that chance explains."""
+
+
+TUNING = Tuning()
 
 
 class Conflicts:
@@ -66,7 +82,9 @@ class Conflicts:
         threshold = self._by_chance(len(names), cells, apart) + (noise or 0)
         squares = self._problem.objective.sum_of_squares
         least = min(self._typical[name] for name in names)
-        threshold = max(threshold, least * (_UNRESOLVED_SQUARES if squares else _UNRESOLVED))
+        threshold = max(
+            threshold, least * (TUNING.unresolved_squares if squares else TUNING.unresolved)
+        )
         figures = {"apart": apart, "together": together, "threshold": threshold}
         conflict = None if noise is None else together - apart > threshold
         return {"groups": list(names), **figures, "conflict": conflict}
@@ -86,10 +104,15 @@ class Conflicts:
         try:
             start = evaluate.one(own.space.encode(self._least(names)[1]))
             if objective.sum_of_squares:
-                tolerance = 1e-2 if own.stochastic else 1e-4
-                settle(evaluate, start, self._rng, Stopping(tolerance=tolerance, iterations=50))
+                tolerance = TUNING.tolerance_if_noisy if own.stochastic else TUNING.tolerance
+                settle(
+                    evaluate,
+                    start,
+                    self._rng,
+                    Stopping(tolerance=tolerance, iterations=TUNING.iterations),
+                )
             else:
-                options = HillClimb(step=0.02, min_step=1e-6, restarts=0)
+                options = HillClimb(step=TUNING.first_step, min_step=TUNING.last_step, restarts=0)
                 hill_climb(replace(own, start=start.x), evaluate, self._rng, options)
         except Stop as stop:
             if stop.reason != "no_new_points":
@@ -105,9 +128,9 @@ class Conflicts:
         size, values = self._problem.space.size, int(cells.sum())
         freed = min(size * (count - 1), values)
         if self._problem.objective.in_units_of_sd[cells].all():
-            return float(special.chdtri(freed, _LEVEL))
-        left = max(values - size * count, values / 2, 4)
-        return float(freed * special.fdtri(freed, left, 1 - _LEVEL) * apart / left)
+            return float(special.chdtri(freed, TUNING.level))
+        left = max(values - size * count, values / 2, TUNING.fewest_dof)
+        return float(freed * special.fdtri(freed, left, 1 - TUNING.level) * apart / left)
 
     def _noise(self, point: Parameters, cells: Mask) -> float:
         """The most that the noise in a mean of runs is likely to add to the loss."""
@@ -125,4 +148,4 @@ class Conflicts:
             for deviation in deviations
         ]
         added = float(np.mean(both)) / 2 - loss(mean, cells)
-        return max(added, 0) * float(special.chdtri(1, _LEVEL))
+        return max(added, 0) * float(special.chdtri(1, TUNING.level))

@@ -21,15 +21,38 @@ from calibrant_core.parameters.space import Space
 from calibrant_core.problem import Problem
 from calibrant_core.runs import Width
 
+
+@dataclass(frozen=True)
+class Tuning:
+    front_share: float = 0.3
+    front_seeds: int = 10
+    points_to_finish: int = 40
+    """For examining the front: the most of a budget, the fresh seeds for each of its points, and a
+    local search's points for each parameter."""
+    settled_generations: int = 5
+    """If the budget ends a search that has not advanced for this many, it is not called
+    unfinished."""
+    matings: int = 10
+    """The tries at filling a generation with new points. A small finite space may have none
+    left."""
+    population_a_parameter: int = 10
+    least_population: int = 40
+    largest_population: int = 1000
+    """The default of the option."""
+    usual_plateaus: int = 4
+    """The usual generations, in plateaus."""
+    min_gain_of_a_front: float = 1e-2
+    min_gain: float = 1e-6
+    """The defaults of the option."""
+    weight_of_the_mean: int = 10
+    """A front has advanced if its mean gain is this many times smaller than `min_gain`."""
+
+
+TUNING = Tuning()
+
+
 Chance = Annotated[float, Field(ge=0, le=1)]
 Spread = Annotated[float, Field(ge=0, le=1000)]
-_FRONT_SHARE, _FRONT_SEEDS, _POINTS_TO_FINISH = 0.3, 10, 40
-"""For examining the front: the most of a budget, the fresh seeds for each of its points, and a
-local search's points for each parameter."""
-_SETTLED_GENERATIONS = 5
-"""If the budget ends a search that has not advanced for this many, it is not called unfinished."""
-_MATINGS = 10
-"""The tries at filling a generation with new points. A small finite space may have none left."""
 
 
 class Nsga2(Search):
@@ -63,24 +86,38 @@ class Nsga2(Search):
             )
 
     def population_for(self, problem: Problem) -> int:
-        return self.population or min(max(10 * problem.space.size, 40, self.batch), 1000)
+        return self.population or min(
+            max(
+                TUNING.population_a_parameter * problem.space.size,
+                TUNING.least_population,
+                self.batch,
+            ),
+            TUNING.largest_population,
+        )
 
     def width(self, problem: Problem) -> Width:
         return Width(self.population_for(problem) * self.replications(problem), not self.population)
 
     def typical_points(self, problem: Problem) -> int:
-        return self.population_for(problem) * min(self.generations, 4 * self.plateau)
+        return self.population_for(problem) * min(
+            self.generations, TUNING.usual_plateaus * self.plateau
+        )
 
     def front_seeds(self, problem: Problem) -> int:
-        return max(self.replications(problem), _FRONT_SEEDS)
+        return max(self.replications(problem), TUNING.front_seeds)
 
     def runs_afterwards(self, problem: Problem) -> int:
         if (groups := len(Groups(problem.objective).cells)) < 2:
             return 0
         searches = groups * (groups + 1) // 2 + 1
-        runs = searches * _POINTS_TO_FINISH * (problem.space.size + 1) * self.replications(problem)
+        runs = (
+            searches
+            * TUNING.points_to_finish
+            * (problem.space.size + 1)
+            * self.replications(problem)
+        )
         runs += problem.stochastic * (self.population_for(problem) + 1) * self.front_seeds(problem)
-        return int(min(runs, _FRONT_SHARE * (problem.spec.budget.runs or np.inf)))
+        return int(min(runs, TUNING.front_share * (problem.spec.budget.runs or np.inf)))
 
 
 @dataclass(frozen=True)
@@ -112,7 +149,11 @@ class _Population:
 def nsga2(problem: Problem, evaluate: Evaluate, rng: Generator, options: Nsga2) -> Outcome:
     space, groups = problem.space, Groups(problem.objective)
     size, several = options.population_for(problem), len(groups.cells) > 1
-    min_gain = (1e-2 if several else 1e-6) if options.min_gain is None else options.min_gain
+    min_gain = (
+        (TUNING.min_gain_of_a_front if several else TUNING.min_gain)
+        if options.min_gain is None
+        else options.min_gain
+    )
     founders = np.vstack([problem.start, space.sample(size - 1, rng)])
     scores, reason = evaluate.as_many_as_allowed(founders)
     population = _assessed(space, groups, scores).fittest(size)
@@ -141,7 +182,7 @@ def nsga2(problem: Problem, evaluate: Evaluate, rng: Generator, options: Nsga2) 
         details["groups"] = {
             name: {"typical": loss} for name, loss in groups.named(typical).items()
         }
-    settled = stalled >= _SETTLED_GENERATIONS
+    settled = stalled >= TUNING.settled_generations
     return Outcome(stop_reason=reason or "max_generations", settled=settled, details=details)
 
 
@@ -172,14 +213,17 @@ def _advanced(front: _Population, record: _Population, min_gain: float) -> bool:
     with np.errstate(all="ignore"):
         gains = np.array([((point - new) / scale).min(axis=1).max() for point in old])
         longer = ((lowest - new.min(axis=0)) / scale).max()
-    return bool(max(10 * gains.clip(0).mean() if len(old) > 1 else 0, longer) > min_gain)
+    return bool(
+        max(TUNING.weight_of_the_mean * gains.clip(0).mean() if len(old) > 1 else 0, longer)
+        > min_gain
+    )
 
 
 def _offspring(space: Space, parents: Floats, count: int, options: Nsga2, rng: Generator) -> Floats:
     """New points, from `parents` in order of fitness. Copies would only waste places."""
     known = {x.tobytes() for x in parents}
     found: dict[bytes, Floats] = {}
-    for _ in range(_MATINGS):
+    for _ in range(TUNING.matings):
         winners = rng.integers(len(parents), size=(2, 2, count // 2 + 1)).min(axis=0)
         children = _crossed(space, parents[winners[0]], parents[winners[1]], options, rng)
         children = space.snap(_mutated(space, children, options, rng))

@@ -1,5 +1,7 @@
 """The checks that every engine's posterior must pass."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import special
 
@@ -8,28 +10,50 @@ from calibrant_core.diagnostics import Code, Diagnostic
 from calibrant_core.errors import listing
 from calibrant_core.methods.posterior.study import Sampled, Study
 
+
+@dataclass(frozen=True)
+class Tuning:
+    surprise: float = 1.5
+    """The data must be this many times as far out as any run, and so not merely the farthest by
+    chance."""
+    shift: float = 0.5
+    stretch: float = 1.5
+    """Between two rounds that agree: in the posterior's standard deviations, and as their ratio."""
+    closest: float = 0.15
+    """The share of the check's runs that count as the closest to the data."""
+    false_alarms: float = 0.002
+    """Of the test that those lie in a small part of the posterior."""
+    uninformed: float = 0.06
+    """The largest gap between the distribution functions of a prior and its posterior. A normal
+    prior whose sd the data cut by a fifth has this one."""
+    most_checked: int = 400
+    """Runs that the data are compared with."""
+    soft_limit: int = 4
+    """In mean deviations. Farther values count as their logarithm."""
+    least_learnt: float = 0.3
+    """Of the prior's variance. Data that take away less are judged as if they took this."""
+    conflict_level: float = 0.001
+    """For all the parameters together."""
+    parameters_a_mover: int = 20
+    """One parameter in so many may move between rounds by chance."""
+
+
+TUNING = Tuning()
+
+
 FEWEST_CHECKED = 20
-_SURPRISE = 1.5
-"""The data must be this many times as far out as any run, and so not merely the farthest by
-chance."""
-_SHIFT, _STRETCH = 0.5, 1.5
-"""Between two rounds that agree: in the posterior's standard deviations, and as their ratio."""
-_CLOSEST, _FALSE_ALARMS = 0.15, 0.002
-_UNINFORMED = 0.06
-"""The largest gap between the distribution functions of a prior and its posterior. A normal prior
-whose sd the data cut by a fifth has this one."""
 
 
 def data_are_possible(study: Study, sampled: Sampled) -> list[Diagnostic]:
     """Are the data like a stochastic model's runs at the posterior, taken together and one by
     one?"""
     objective, runs = study.objective, study.as_observed(sampled.checked, sampled.nuisance)
-    runs = runs[np.isfinite(runs).all(axis=1)][:400]
+    runs = runs[np.isfinite(runs).all(axis=1)][: TUNING.most_checked]
     if len(runs) < FEWEST_CHECKED:
         return []
     values = np.vstack([runs, objective.observed[objective.fitted]])
     deviations = values - np.median(values, axis=0)
-    scaled = np.arcsinh(deviations / (4 * np.abs(deviations).mean(axis=0) + 1e-300))
+    scaled = np.arcsinh(deviations / (TUNING.soft_limit * np.abs(deviations).mean(axis=0) + 1e-300))
     scaled = (scaled - scaled.mean(axis=0)) / (scaled.std(axis=0) + 1e-300)
     left, sizes, _ = np.linalg.svd(scaled, full_matrices=False)
     leverages = left**2 @ (sizes**2 / (sizes**2 + 0.5 * scaled.shape[1] + 1))
@@ -43,7 +67,7 @@ def data_are_possible(study: Study, sampled: Sampled) -> list[Diagnostic]:
     outside[
         (np.abs(values[-1] - np.clip(values[-1], lows, highs)) <= 1) & (values % 1 == 0).all(axis=0)
     ] = 0
-    if distances[-1] < _SURPRISE * distances[:-1].max() and outside.max() < 1:
+    if distances[-1] < TUNING.surprise * distances[:-1].max() and outside.max() < 1:
         return []
     worst = int(np.argmax(outside if outside.max() >= 1 else np.abs(scaled[-1])))
     label = objective.label(int(np.flatnonzero(objective.fitted)[worst]))
@@ -68,12 +92,12 @@ def uses_the_data(study: Study, sampled: Sampled) -> list[Diagnostic]:
     )
     usable = np.isfinite(misses).all(axis=1)
     misses, points = misses[usable], runs.points[usable, : study.problem.space.size]
-    if (count := int(_CLOSEST * len(points))) < FEWEST_CHECKED / 2:
+    if (count := int(TUNING.closest * len(points))) < FEWEST_CHECKED / 2:
         return []
     distances = ((misses / (np.abs(misses).mean(axis=0) + 1e-300)) ** 2).sum(axis=1)
     closest = points[np.argsort(distances, kind="stable")[:count]]
     ratios = (closest.var(axis=0, ddof=1) + 1e-300) / (points.var(axis=0, ddof=1) + 1e-300)
-    by_chance = special.chdtri(count - 1, 1 - _FALSE_ALARMS / len(ratios)) / (count - 1)
+    by_chance = special.chdtri(count - 1, 1 - TUNING.false_alarms / len(ratios)) / (count - 1)
     if not len(narrower := np.flatnonzero(ratios < by_chance / 2)):
         return []
     return [
@@ -98,12 +122,14 @@ def prior_conflicts(study: Study, sampled: Sampled, prior: Floats) -> list[Diagn
     """Under the prior, a posterior's mean has the variance that the data take away."""
     margins = study.prior.margins
     scores, before = study.prior.to_normal(sampled.draws), study.prior.to_normal(prior)
-    taken = np.maximum(before.var(axis=0) - scores.var(axis=0), 0.3 * before.var(axis=0))
+    taken = np.maximum(
+        before.var(axis=0) - scores.var(axis=0), TUNING.least_learnt * before.var(axis=0)
+    )
     shifts = np.abs(scores.mean(axis=0) - before.mean(axis=0)) / np.sqrt(taken + 1e-300)
     judged = [
         at < study.problem.space.size or each.prior is not None for at, each in enumerate(margins)
     ]
-    fought = np.flatnonzero(judged & (shifts > -special.ndtri(0.001 / sum(judged))))
+    fought = np.flatnonzero(judged & (shifts > -special.ndtri(TUNING.conflict_level / sum(judged))))
     if not len(fought):
         return []
     return [
@@ -123,7 +149,7 @@ def uninformed(study: Study, sampled: Sampled, prior: Floats) -> list[str]:
     return [
         name
         for name, gap in zip(names, gaps, strict=False)
-        if gap < _UNINFORMED + len(ranks) ** -0.5
+        if gap < TUNING.uninformed + len(ranks) ** -0.5
     ]
 
 
@@ -134,8 +160,8 @@ def rounds_agree(study: Study, sampled: Sampled) -> list[Diagnostic]:
     shifts = np.abs(sampled.draws.mean(axis=0) - sampled.earlier.mean(axis=0)) / sd
     stretches = np.abs(np.log(sampled.earlier.std(axis=0) / sd + 1e-300))
     sampled.checks["last_shift"] = float(shifts.max())
-    moved = np.flatnonzero((shifts > _SHIFT) | (stretches > np.log(_STRETCH)))
-    if len(moved) <= len(sd) // 20:
+    moved = np.flatnonzero((shifts > TUNING.shift) | (stretches > np.log(TUNING.stretch)))
+    if len(moved) <= len(sd) // TUNING.parameters_a_mover:
         return []
     return [
         Code.POSTERIOR_UNSETTLED.says(

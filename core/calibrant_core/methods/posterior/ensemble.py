@@ -14,6 +14,7 @@ its own scale, whitened, and the plane's likelihood is drawn against the exact p
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -24,18 +25,40 @@ from calibrant_core.errors import JobFailedError
 from calibrant_core.evaluation.run_table import RunTable
 from calibrant_core.inference.bands.observation_error import stated_errors
 from calibrant_core.methods.posterior.likelihoods import check_the_errors
-from calibrant_core.methods.posterior.study import Sampled, Study
+from calibrant_core.methods.posterior.study import EARLIER_DRAWS, Sampled, Study
 from calibrant_core.numerics.regression import Whitener
 from calibrant_core.numerics.tempering import LogDensity
+from calibrant_core.tuning import PerParameter
 
-_MOST_ROUNDS = 10
-_NONLINEAR = 0.25
-"""The variance that a plane misses at the posterior, as a share of the errors'."""
-_MOST_FOR_THE_EXACT_PRIOR = 12
-"""Parameters. Tempering takes about a second a round for so many."""
-_PRIOR_DRAWS, _MOST_FOR_FAILURES = 2000, 1000
-_SPURIOUS = 0.5
-"""Targets for each spare run of a stochastic model. Noise in G then passes for information."""
+
+@dataclass(frozen=True)
+class Tuning:
+    most_rounds: int = 10
+    """More would leave each too few runs."""
+    nonlinear: float = 0.25
+    """The variance that a plane misses at the posterior, as a share of the errors'."""
+    most_for_the_exact_prior: int = 12
+    """Parameters. Tempering takes about a second a round for so many."""
+    prior_draws: int = 2000
+    """By which the points are whitened."""
+    most_for_failures: int = 1000
+    """The latest runs, from which it learns where they fail."""
+    spurious: float = 0.5
+    """Targets for each spare run of a stochastic model. Noise in G then passes for information."""
+    most_batches: int = 100
+    """Of draws, before the constraints are blamed."""
+    fewest_working: PerParameter = PerParameter(1, 5)
+    """In a round."""
+    scale_steps: int = 8
+    """For the size of errors that is estimated."""
+    least_round: PerParameter = PerParameter(1, 20)
+    """Runs."""
+    pooled_below: PerParameter = PerParameter(1, 10)
+    """A late round with fewer working runs is pooled with the one before."""
+
+
+TUNING = Tuning()
+_UNIFORM_VARIANCE = 1 / 12
 
 
 class _Smoother:
@@ -50,10 +73,10 @@ class _Smoother:
         """The cells whose errors' size is estimated."""
         self.estimates: list[dict[str, float]] = []
         self.misfit, self.spare = 0.0, 1
-        self._exact_prior = size <= _MOST_FOR_THE_EXACT_PRIOR
+        self._exact_prior = size <= TUNING.most_for_the_exact_prior
         self._scores: Callable[[Floats], Floats] = study.prior.to_normal
         if self._exact_prior:
-            self._scores = Whitener(study.prior.sample(_PRIOR_DRAWS, study.rng))
+            self._scores = Whitener(study.prior.sample(TUNING.prior_draws, study.rng))
         self._products = np.zeros((size + 1, size + 1))
         """The log-likelihood is minus half of this quadratic form in the scores and 1."""
         self._log_chance: LogDensity | None = None
@@ -70,7 +93,7 @@ class _Smoother:
         if self._exact_prior:
             return self._study.sample(self._log_likelihood, None, count)
         study, found = self._study, np.empty((0, len(self.mean)))
-        for _ in range(100):
+        for _ in range(TUNING.most_batches):
             scores = self.mean + study.rng.normal(size=(count, len(self.mean))) @ self._root
             points = study.prior.from_normal(scores)
             kept = ~np.isnan(points).any(axis=1)
@@ -98,13 +121,13 @@ class _Smoother:
             runs.compared - objective.observed,
         )
         steps = objective.changes(runs.values.mean(axis=0), self._study.rounding[None])[0]
-        variances = errors.covered + steps**2 / 12
+        variances = errors.covered + steps**2 * _UNIFORM_VARIANCE
         return residuals[:, objective.fitted], variances[objective.fitted]
 
     def update(self, runs: RunTable) -> None:
         study, size = self._study, len(self.mean)
-        study.need(runs, size + 5)
-        self._tried = (self._tried + runs)[-_MOST_FOR_FAILURES:]
+        study.need(runs, TUNING.fewest_working(size))
+        self._tried = (self._tried + runs)[-TUNING.most_for_failures :]
         if not self._tried.worked.all():
             scores = self._scores(study.prior.snapped(self._tried.points))
             self._log_chance = chance_of_working(scores, self._tried.worked, study.rng)
@@ -120,7 +143,7 @@ class _Smoother:
         missed = (residuals - at_zero - scores @ jacobian_t) / self.spare**0.5
         own, shrinkage = (missed**2).sum(axis=0), len(variances) / (len(variances) + self.spare)
         sized, scale = self._sized, 1.0
-        for _ in range(8 if sized.any() else 1):
+        for _ in range(TUNING.scale_steps if sized.any() else 1):
             sd = np.sqrt(
                 np.where(sized, scale, 1) * variances
                 + shrinkage * own
@@ -154,19 +177,21 @@ class _Smoother:
 
 def smooth(study: Study) -> Sampled:
     smoother, size, stochastic = _Smoother(study), study.prior.size, study.problem.stochastic
-    count = int(np.clip(study.left // (size + 20), 2, _MOST_ROUNDS))
+    count = int(np.clip(study.left // (TUNING.least_round(size)), 2, TUNING.most_rounds))
     each, rounds, earlier = study.left // count, 0, None
     before: RunTable | None = None
-    with study.evaluate.meter.holding_back(0, 0.15):
+    with study.keeping_time():
         while rounds < count and not study.stop:
             study.say(f"running round {(rounds := rounds + 1)} of {count}")
-            earlier = smoother.draw(1000) if rounds == count > 1 else None
+            earlier = smoother.draw(EARLIER_DRAWS) if rounds == count > 1 else None
             runs = study.simulate(smoother.draw(each))
             if study.stop and before:
                 break
             # Noise needs more runs than a plane has terms, and so does a round with failures.
             pooled = (
-                before and rounds > count // 2 and (stochastic or runs.worked.sum() < size + 10)
+                before
+                and rounds > count // 2
+                and (stochastic or runs.worked.sum() < TUNING.pooled_below(size))
             )
             smoother.update(before := before + runs if before and pooled else runs)
     draws = smoother.draw(study.wanted)
@@ -177,7 +202,7 @@ def smooth(study: Study) -> Sampled:
         rounds,
     )
     sampled.nuisance, targets = smoother.estimates, int(study.objective.fitted.sum())
-    if stochastic and targets > _SPURIOUS * smoother.spare:
+    if stochastic and targets > TUNING.spurious * smoother.spare:
         sampled.reasons.append(
             Code.NOISY_JACOBIAN.says(
                 f"The runs are too few to tell the effects of {size} parameters on {targets:,} "
@@ -187,7 +212,7 @@ def smooth(study: Study) -> Sampled:
         )
     if not stochastic:
         sampled.checks["misfit"] = smoother.misfit
-        if smoother.misfit > _NONLINEAR:
+        if smoother.misfit > TUNING.nonlinear:
             sampled.reasons.append(
                 Code.NONLINEAR.says(
                     "Within the posterior, the model departs from a plane by "

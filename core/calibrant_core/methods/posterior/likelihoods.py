@@ -1,5 +1,7 @@
 """A deterministic model's likelihood, for rows of simulated values at once."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from numpy.random import Generator
 from scipy import special
@@ -29,8 +31,18 @@ from calibrant_core.targets.noise.observation_model import ObservationModel
 from calibrant_core.targets.objective import Objective
 from calibrant_core.targets.sequences import joined, sequences_of
 
-_STRUCTURES = 100
-"""Draws of the error structures. Each stands for 1% of the weight."""
+
+@dataclass(frozen=True)
+class Tuning:
+    structures: int = 100
+    """Draws of the error structures. Each stands for 1% of the weight."""
+    least_singular_value: float = 1e-4
+    """Of the Jacobian with unit columns, for a direction to take a degree of freedom."""
+    least_ratio: float = -0.9
+    """It keeps a logarithm finite."""
+
+
+TUNING = Tuning()
 
 
 class LogLikelihood:
@@ -96,7 +108,7 @@ class Unstated:
         sizes = np.linalg.svd(
             scaled / (np.linalg.norm(scaled, axis=1, keepdims=True) + 1e-300), compute_uv=False
         )
-        rank = max(int((sizes > 1e-4).sum()), 1)
+        rank = max(int((sizes > TUNING.least_singular_value).sum()), 1)
         residuals = residuals_of(observations, jacobian_t, raw, rank)
         self._span = residuals.values[:, :-1] / self._sd[:, None]
         left_over = raw[self._cells] / self._sd
@@ -117,7 +129,7 @@ class Unstated:
             else residuals.mixture({Structure(): 1})
         )
         chosen, counts = np.unique(
-            resampled(np.log([each.weight for each in mixture]), _STRUCTURES, rng),
+            resampled(np.log([each.weight for each in mixture]), TUNING.structures, rng),
             return_counts=True,
         )
         drawn = [mixture[at] for at in chosen]
@@ -160,7 +172,7 @@ class Unstated:
             outside = (residuals**2).sum(axis=1) - (within**2).sum(axis=1) - self._least
             dof = self._dofs.max()
             total = log_sum_exp(terms) - dof / 2 * np.log1p(
-                np.maximum(outside / self._largest / dof, -0.9)
+                np.maximum(outside / self._largest / dof, TUNING.least_ratio)
             )
         return np.asarray(np.nan_to_num(total, nan=-np.inf, neginf=-np.inf))
 

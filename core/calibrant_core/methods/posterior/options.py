@@ -1,5 +1,6 @@
 """The options of `posterior`, and its choice of an engine."""
 
+from dataclasses import dataclass
 from typing import Annotated, Literal
 
 from pydantic import Field
@@ -10,11 +11,37 @@ from calibrant_core.methods.base import Options
 from calibrant_core.methods.posterior.noise_priors import errors_of, noise_margins
 from calibrant_core.problem import Problem
 from calibrant_core.runs import Width
+from calibrant_core.tuning import PerParameter
+
+
+@dataclass(frozen=True)
+class Tuning:
+    most_for_an_emulator: int = 25
+    """Parameters. A quadratic in so many has 350 terms."""
+    runs_a_parameter_for_smc: int = 10_000
+    """With so large a budget, nothing needs to be emulated."""
+    rounds: int = 20
+    """About how many the engines `smc` and `ensemble` make."""
+    least_width: int = 40
+    width_a_parameter: int = 4
+    """The slots that the emulator of a stochastic model fills."""
+    width_if_exact: PerParameter = PerParameter(2, 8)
+    """And that of a deterministic one."""
+    least_runs: int = 1000
+    runs_a_parameter: int = 100
+    runs_for_smc: PerParameter = PerParameter(5000, 10000)
+    runs_for_an_ensemble: PerParameter = PerParameter(6, 100)
+    """Without a budget."""
+    fewest_for_an_emulator: PerParameter = PerParameter(20, 60)
+    fewest_for_smc: PerParameter = PerParameter(200, 1000)
+    fewest_for_an_ensemble: PerParameter = PerParameter(3, 100)
+    """That a budget must allow."""
+
+
+TUNING = Tuning()
+
 
 Engine = Literal["emulator", "smc", "ensemble"]
-_MOST_FOR_AN_EMULATOR = 25
-"""Parameters. A quadratic in so many has 350 terms."""
-_RUNS_A_PARAMETER_FOR_SMC = 10_000
 
 
 class Posterior(Options):
@@ -33,9 +60,9 @@ class Posterior(Options):
         size, runs = problem.space.size, problem.spec.budget.runs or 0
         if self.engine != "auto":
             return self.engine, "the job names it"
-        if size > _MOST_FOR_AN_EMULATOR:
+        if size > TUNING.most_for_an_emulator:
             return "ensemble", f"{size} parameters are too many to emulate"
-        if runs >= _RUNS_A_PARAMETER_FOR_SMC * (size + 2) and not problem.stochastic:
+        if runs >= TUNING.runs_a_parameter_for_smc * (size + 2) and not problem.stochastic:
             return "smc", "the model is deterministic, and the budget is enough to need no emulator"
         learnt = "its likelihood" if problem.stochastic else "its outputs"
         return (
@@ -46,18 +73,20 @@ class Posterior(Options):
 
     def width(self, problem: Problem) -> Width:
         if self.chosen(problem)[0] != "emulator":
-            return Width(max(self.batch, self.typical_runs(problem) // 20), False)
+            return Width(max(self.batch, self.typical_runs(problem) // TUNING.rounds), False)
         usual = (
-            max(40, 4 * problem.space.size) if problem.stochastic else 2 * problem.space.size + 8
+            max(TUNING.least_width, TUNING.width_a_parameter * problem.space.size)
+            if problem.stochastic
+            else TUNING.width_if_exact(problem.space.size)
         )
         return Width(max(self.batch, usual) if problem.stochastic else usual, problem.stochastic)
 
     def typical_runs(self, problem: Problem) -> int:
         size = problem.space.size
         usual = {
-            "emulator": max(1000, 100 * size),
-            "smc": 5000 * (size + 2),
-            "ensemble": max(1000, 6 * size + 100),
+            "emulator": max(TUNING.least_runs, TUNING.runs_a_parameter * size),
+            "smc": TUNING.runs_for_smc(size),
+            "ensemble": max(TUNING.least_runs, TUNING.runs_for_an_ensemble(size)),
         }
         return problem.spec.budget.runs or usual[self.chosen(problem)[0]]
 
@@ -91,14 +120,16 @@ class Posterior(Options):
                 "the engine `ensemble` cannot move a category. Fix it, or choose another.",
                 field="method",
             )
-        if engine == "emulator" and size > 2 * _MOST_FOR_AN_EMULATOR:
+        if engine == "emulator" and size > 2 * TUNING.most_for_an_emulator:
             raise InputError(
                 f"{size} parameters are too many to emulate. Use `engine: ensemble`.",
                 field="method",
             )
-        least = {"emulator": 60 + 20 * size, "smc": 1000 + 200 * size, "ensemble": 100 + 3 * size}[
-            engine
-        ]
+        least = {
+            "emulator": TUNING.fewest_for_an_emulator(size),
+            "smc": TUNING.fewest_for_smc(size),
+            "ensemble": TUNING.fewest_for_an_ensemble(size),
+        }[engine]
         if self.typical_runs(problem) < least:
             raise InputError(
                 f"the engine `{engine}` needs at least {least:,} runs here. Raise it.",

@@ -1,6 +1,7 @@
 """`posterior`, from the choice of an engine to the checked draws."""
 
 from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.random import Generator
@@ -33,16 +34,30 @@ from calibrant_core.numerics.noisy_jacobian import JacobianEstimator
 from calibrant_core.numerics.tempering import NotArrivedError, NothingPossibleError
 from calibrant_core.problem import Problem
 
+
+@dataclass(frozen=True)
+class Tuning:
+    prior_draws: int = 20_000
+    """With which the posterior is compared."""
+    sizes_agree: float = 1.25
+    """A ratio between the sizes of a run's sample and of the data's that counts as 1."""
+    thin: float = 0.2
+    """A point lies between modes if its density is below that of all but this share of the
+    draws."""
+    parameters_at_full_draws: int = 10
+    """With more, there are fewer of those draws."""
+    fewest_prior_draws: int = 4000
+
+
+TUNING = Tuning()
+
+
 _ENGINES = {
     "emulator": (emulate_outputs, emulate_likelihood),
     "smc": (tempered, approximate),
     "ensemble": (smooth, smooth),
 }
 """For a deterministic model, and for a stochastic one."""
-_PRIOR_DRAWS = 20_000
-_SIZES_AGREE = 1.25
-_THIN = 0.2
-"""A point lies between modes if its density is below that of all but this share of the draws."""
 
 
 def _assumptions(study: Study, engine: str) -> list[str]:
@@ -79,7 +94,7 @@ def _central(study: Study, sampled: Sampled) -> Score:
     density, point = best_fitted(draws, study.rng).log_density, np.median(draws, axis=0)[None]
     for at in (space.names.index(n) for d in space.derived for n in d.weights if n in space.names):
         point[0, at] = prior.margins[at].places(prior.margins[at].values(draws[:, at]).mean())
-    thin = density(point)[0] < np.quantile(density(draws), _THIN)
+    thin = density(point)[0] < np.quantile(density(draws), TUNING.thin)
     if thin or not np.isfinite(prior.log_density(point)[0]):
         point = draws[np.argmax(density(draws)), None]
     x = space.snap(prior.to_box(point))[0]
@@ -106,7 +121,7 @@ def _check_sample_sizes(study: Study) -> list[str]:
     return [
         f"The model's sample and the data's differ in size by a factor of {worst:.3g}, so a run's "
         "moments do not vary as the data's do. Make the model return as many rows as were observed."
-    ] * (worst > _SIZES_AGREE)
+    ] * (worst > TUNING.sizes_agree)
 
 
 def posterior(problem: Problem, evaluate: Evaluate, rng: Generator, options: Posterior) -> Outcome:
@@ -127,7 +142,13 @@ def posterior(problem: Problem, evaluate: Evaluate, rng: Generator, options: Pos
             "The posterior is too narrow beside the priors to be drawn. Narrow the priors, or give "
             "the targets a wider `noise`."
         ) from None
-    prior = study.prior.sample(max(_PRIOR_DRAWS // max(study.prior.size // 10, 1), 4000), rng)
+    prior = study.prior.sample(
+        max(
+            TUNING.prior_draws // max(study.prior.size // TUNING.parameters_at_full_draws, 1),
+            TUNING.fewest_prior_draws,
+        ),
+        rng,
+    )
     sampled.reasons += sizes + rounds_agree(study, sampled) + prior_conflicts(study, sampled, prior)
     if problem.stochastic:
         sampled.reasons += data_are_possible(study, sampled) or uses_the_data(study, sampled)

@@ -5,6 +5,7 @@ that their last digit has put in the wrong place. So the value is taken to be ro
 """
 
 from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,16 +14,25 @@ from calibrant_core.evaluation.budget import Stop
 from calibrant_core.methods.posterior.study import Study
 from calibrant_core.runs import SEARCH_STREAM, seeds
 
-_OTHER_POINTS = 3
-"""At which a value must be the same on two seeds too, since at the start that may be special."""
-_FINEST = 1e-3
-"""As a share of a value's range over those points. No emulator could draw on a finer step."""
+
+@dataclass(frozen=True)
+class Tuning:
+    other_points: int = 3
+    """At which a value must be the same on two seeds too, since at the start that may be
+    special."""
+    finest: float = 1e-3
+    """As a share of a value's range over those points. No emulator could draw on a finer step."""
+
+
+TUNING = Tuning()
+
+
 _MOST_DECIMALS = 15
 
 
 def _last_digit(observed: Floats) -> float:
     """The place of the last digit that any of these numbers has, and at most 1."""
-    places = (10.0**-decimals for decimals in range(_MOST_DECIMALS))
+    places = (float(f"1e-{decimals}") for decimals in range(_MOST_DECIMALS))
     return next(
         (p for p in places if np.allclose(observed, (observed / p).round() * p, 1e-12, 0)), 0
     )
@@ -44,13 +54,13 @@ def rounding_of(study: Study) -> Floats:
         runs = evaluate.replicates(problem.start[None], pair)
         alike = study.unstated & (runs[0, 0] == runs[0, 1])
         if alike.any():
-            others = evaluate.replicates(problem.space.sample(_OTHER_POINTS, study.rng), pair)
+            others = evaluate.replicates(problem.space.sample(TUNING.other_points, study.rng), pair)
             runs = np.vstack(
                 [runs, others[~np.isnan(others[..., study.unstated]).any(axis=(1, 2))]]
             )
             digits = objective.per_cell(lambda series: _last_digit(series.observed))
             ranges = np.ptp(runs[:, 0], axis=0)
             steps = np.where(
-                alike & steady(runs) & (ranges > 0), np.maximum(digits, _FINEST * ranges), 0
+                alike & steady(runs) & (ranges > 0), np.maximum(digits, TUNING.finest * ranges), 0
             )
     return steps

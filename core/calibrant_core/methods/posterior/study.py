@@ -1,8 +1,7 @@
 """What every engine works with, and what it hands back."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import partial
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.random import Generator
@@ -11,6 +10,8 @@ from calibrant_core.arrays import Floats
 from calibrant_core.diagnostics import Diagnostic
 from calibrant_core.errors import JobFailedError
 from calibrant_core.evaluation.evaluate import Evaluate
+from calibrant_core.evaluation.outcome import TIME_AFTERWARDS
+from calibrant_core.evaluation.pipeline import Pending
 from calibrant_core.evaluation.run_table import RunTable
 from calibrant_core.evaluation.scores import Score
 from calibrant_core.formats.documents import Document
@@ -20,7 +21,27 @@ from calibrant_core.numerics.mixtures import best_fitted
 from calibrant_core.numerics.tempering import LogDensity, Tempering
 from calibrant_core.targets.noise.observation_model import Nuisance
 
-_CHECK_SHARE, _MOST_CHECK_RUNS = 0.12, 1000
+
+@dataclass(frozen=True)
+class Tuning:
+    check_share: float = 0.12
+    """Of the runs, for the check at the posterior."""
+    most_check_runs: int = 1000
+    fewest_check_runs: int = 25
+    tails: tuple[float, float] = (0.3, 1.5)
+    """The share and the width of the wider copy of the cloud from which sampling starts."""
+    most_batches: int = 200
+    """Of that cloud's draws, to find enough that the prior allows."""
+    fewest_particles: int = 600
+    most_particles: int = 2000
+    """For sampling an emulated posterior."""
+
+
+TUNING = Tuning()
+
+
+EARLIER_DRAWS = 1000
+"""From the round before the last. They give a mean to within 3% of the sd."""
 
 
 @dataclass
@@ -59,7 +80,9 @@ class Study:
         self.rounding = np.zeros(len(objective.observed))
         """The steps to which the data were rounded, where the model leaves them no chance."""
         self.stop: str | None = None
-        self.check_runs = int(min(max(_CHECK_SHARE * runs, 25), _MOST_CHECK_RUNS))
+        self.check_runs = int(
+            min(max(TUNING.check_share * runs, TUNING.fewest_check_runs), TUNING.most_check_runs)
+        )
         self._stage, self._begun = "", 0
 
     @property
@@ -77,6 +100,10 @@ class Study:
         return max(
             min(self.runs - self.evaluate.meter.used - self._begun - 2, 2 * self.check_runs), 0
         )
+
+    def keeping_time(self) -> AbstractContextManager[None]:
+        """For the rounds. A budget of time must leave some for the check, and for the draws."""
+        return self.evaluate.meter.holding_back(0, TIME_AFTERWARDS)
 
     def nuisance(self, points: Floats) -> Nuisance:
         """As columns for an array of points, and as numbers for one point."""
@@ -98,24 +125,17 @@ class Study:
 
     def simulate(self, points: Floats) -> RunTable:
         """Only the first ones, if the time runs out."""
-        return self.begin(points, at_once=False)()
+        return self.submit(points).wait()
 
-    def begin(self, points: Floats, at_once: bool = True) -> Callable[[], RunTable]:
-        """Gives the function that waits for the runs."""
-        xs = self.prior.to_box(points)
-        self._begun += len(xs)
-        return partial(
-            self._runs, points, xs, self.evaluate.drawing(xs, "posterior", begin=at_once)
-        )
+    def submit(self, points: Floats) -> Pending[RunTable]:
+        self._begun += len(points)
+        pending = self.evaluate.submit_draws(self.prior.to_box(points), "posterior")
+        return pending.then(lambda served: self._received(points, *served))
 
-    def _runs(
-        self, points: Floats, xs: Floats, drawing: Callable[[], tuple[Floats, str | None]]
-    ) -> RunTable:
+    def _received(self, points: Floats, runs: RunTable, stop: str | None) -> RunTable:
         evaluate, objective, space = self.evaluate, self.objective, self.problem.space
-        self._begun -= len(xs)
-        drawn, stop = drawing()
-        values, self.stop = drawn[:, 0], stop or self.stop
-        runs = RunTable.of(objective, points[: len(values)], values)
+        self._begun, self.stop = self._begun - len(points), stop or self.stop
+        xs, values, runs = runs.points, runs.values, replace(runs, points=points[: len(runs)])
         with np.errstate(all="ignore"):
             squares = (runs.compared - objective.observed) ** 2 * objective.weights
         worked, misses = runs.worked, squares[:, objective.fitted].sum(axis=1)
@@ -156,7 +176,7 @@ class Study:
         prior, rng = self.prior, self.rng
         if around is None:
             return Tempering(prior.sample(particles, rng), prior.log_density, log_likelihood, rng)
-        cloud = best_fitted(around, rng).with_tails(0.3, 1.5)
+        cloud = best_fitted(around, rng).with_tails(*TUNING.tails)
 
         def log_ratio(points: Floats) -> Floats:
             found = prior.log_density(points)
@@ -169,7 +189,7 @@ class Study:
             return found
 
         points = np.empty((0, prior.size))
-        for _ in range(200):
+        for _ in range(TUNING.most_batches):
             more = cloud.draw(particles, rng)
             if (
                 len(points := np.vstack([points, more[np.isfinite(prior.log_density(more))]]))
@@ -183,8 +203,10 @@ class Study:
             rng,
         )
 
-    def sample(self, log_likelihood: LogDensity, around: Floats | None, count: int) -> Floats:
-        particles = min(max(count, 600), 2000)
+    def sample(self, log_likelihood: LogDensity, around: Floats | None, count: int = 0) -> Floats:
+        """Without a `count`, enough to compare with the final draws."""
+        count = count or EARLIER_DRAWS
+        particles = min(max(count, TUNING.fewest_particles), TUNING.most_particles)
         return self.sampler(log_likelihood, around, particles).run(self.say).draws(count)
 
     def widened(self, draws: Floats, count: int, factors: tuple[float, float]) -> Floats:

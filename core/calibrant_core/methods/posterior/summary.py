@@ -18,6 +18,12 @@ from calibrant_core.methods.posterior.study import Sampled, Study
 from calibrant_core.parameters.dimensions import Category
 from calibrant_core.result_types import Number
 
+_SHOWN = (0.002, 0.998)
+"""The quantiles that a histogram must span."""
+_MARGINS = 3
+"""It reaches further each way, by its span over this."""
+_FEWEST_KEPT = 200
+
 _MOST_KEPT, _MOST_NUMBERS = 1000, 40_000
 """Of the draws that the result itself keeps, for its charts and for `predict`."""
 _BINS = 30
@@ -98,8 +104,8 @@ def marginals(study: Study, draws: dict[str, Any], prior: dict[str, Any]) -> dic
             shares = [[each[repr(choice)] / each.total() for choice in places] for each in counts]
         else:
             both = [np.log(each) if log else each for each in (prior[name], values)]
-            low, high = np.quantile(both[1], [0.002, 0.998])
-            reach = (high - low) / 3 or 1e-9
+            low, high = np.quantile(both[1], _SHOWN)
+            reach = (high - low) / _MARGINS or 1e-9
             low, high = (
                 max(low - reach, min(map(np.min, both))),
                 min(high + reach, max(map(np.max, both))),
@@ -136,7 +142,7 @@ def inference_of(
     space, intervals = study.problem.space, Empirical(columns).intervals()
     estimates = {name: _estimate(values, intervals.get(name)) for name, values in columns.items()}
     numbers = [name for name in space.names if columns[name].dtype != object]
-    kept = min(_MOST_KEPT, max(_MOST_NUMBERS // len(columns), 200))
+    kept = min(_MOST_KEPT, max(_MOST_NUMBERS // len(columns), _FEWEST_KEPT))
     if sampled.nuisance is None:
         nuisance = study.typical_nuisance(sampled)
         sampled.observation_errors |= stated_errors(study.objective, study.errors, nuisance)

@@ -11,8 +11,16 @@ from calibrant_core.methods.predict.options import Fitted
 from calibrant_core.parameters.dimensions import Category
 from calibrant_core.parameters.space import Parameters, Space
 
-_OFTEN = 0.05
-"""Cutting off more than this share changes a 95% interval."""
+
+@dataclass(frozen=True)
+class Tuning:
+    often: float = 0.05
+    """Cutting off more than this share changes a 95% interval."""
+
+
+TUNING = Tuning()
+
+
 _CURVED_RIDGE = Code.ROUGH_INTERVALS.says(
     "The good fits lie along a curved ridge, which draws about the estimates leave. So the "
     "intervals may be far too wide. Predict from `method: posterior` instead."
@@ -59,7 +67,7 @@ def draw_parameters(space: Space, fitted: Fitted, count: int, rng: Generator) ->
     if not (uncertainty and names):
         return Draws([estimates] * count, complete, reasons)
     points, broken = allowed_draws(uncertainty, space, estimates, count, rng)
-    if broken > _OFTEN:
+    if broken > TUNING.often:
         reasons.append(
             Code.ROUGH_INTERVALS.says(
                 f"{broken:.0%} of the draws broke a constraint, and were moved to its edge. That "

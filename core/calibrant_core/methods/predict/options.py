@@ -1,5 +1,6 @@
 """The options of `predict`, among them the result that it starts from."""
 
+from dataclasses import dataclass
 from typing import Annotated, Any
 
 from pydantic import ConfigDict, Field, field_validator, model_validator
@@ -11,6 +12,16 @@ from calibrant_core.methods.base import Options
 from calibrant_core.problem import Problem
 from calibrant_core.runs import Width
 from calibrant_core.spec.parameter import scalars
+
+
+@dataclass(frozen=True)
+class Tuning:
+    replications: int = 3
+    """Seeds for each draw. They tell the model's noise from the parameters' doubt."""
+
+
+TUNING = Tuning()
+
 
 BASELINE = "baseline"
 TRIAL_SEEDS = 30
@@ -116,7 +127,7 @@ class Predict(Options):
         return scenarios
 
     def default_replications(self) -> int:
-        return 3
+        return TUNING.replications
 
     def width(self, problem: Problem) -> Width:
         return Width(self.typical_runs(problem), False)

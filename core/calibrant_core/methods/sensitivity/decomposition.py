@@ -6,7 +6,8 @@ The emulator g is a sum of products over the factors, so its variances have clos
     Var Pg + 2 E[Pg · e] + Var Pe.
 
 The middle term is a mean over runs that g was not fitted to [williamson2021]. The last is at least
-0 and at most Var e, which those runs measure too. So the bounds hold whatever g has missed.
+0 and at most Var e, which those runs measure too. So the bounds allow for what g has missed.
+How much of it may hide in a main effect is a rule of thumb, which the benchmarks check.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,14 +17,41 @@ from functools import reduce
 import numpy as np
 
 from calibrant_core.arrays import Floats, Ints
+from calibrant_core.emulate.anova_process import AnovaProcess, Features
 from calibrant_core.exploration.factors import Factor, Factors
 from calibrant_core.exploration.sobol import Variances, weighted_means
 from calibrant_core.methods.sensitivity.indices import Missed
-from calibrant_core.numerics.anova_process import AnovaProcess, Features
 from calibrant_core.parameters.dimensions import Category
+from calibrant_core.tuning import heuristic
 
-_UNEVEN_NOISE = 0.4
-"""Points are weighted by their noise if its variance has a coefficient of variation above this."""
+
+@dataclass(frozen=True)
+class Tuning:
+    uneven_noise: float = 0.4
+    """Points are weighted by their noise if its variance has a coefficient of variation above
+    this."""
+    hidden_share: int = 3
+    hidden_variance: int = 4
+    """A main effect may hide the first times the error's and the noise's variance over √n, and the
+    second over n, for n points."""
+    level_ridges: tuple[int, ...] = (0, 3, 6, 12)
+    """On the polynomials of the output's level, in the model of the noise."""
+    input_ridge: float = 3.0
+    """On each input there, times their number."""
+    least_square: float = 0.02
+    """As a share of the mean square."""
+    newton_steps: int = 30
+    """For that model."""
+    errors_below: int = 3
+    """Standard errors, for the least that the emulator misses."""
+    distrust: int = heuristic(5, off=0)
+    """What is measured counts only once its gap from what the process expects passes the root of
+    this, in standard errors."""
+
+
+TUNING = Tuning()
+_ONE_SIDED = 1.645
+"""The normal's 95% point."""
 
 
 @dataclass(frozen=True)
@@ -99,8 +127,8 @@ def decomposed(
     ys = (means - centre) / scale
     process = AnovaProcess(features := _features(factors, nodes), xs, ys, counts * 1.0, tick)
     if counts.max() > 1:  # or else a noisy corner would be taken for a parameter's effect
-        noisiness = _noisiness(xs, ys, process.residuals, counts)
-        if noisiness.std() > _UNEVEN_NOISE:
+        noisiness = _noisiness(xs, ys, process.held_out, counts)
+        if noisiness.std() > TUNING.uneven_noise:
             process = AnovaProcess(features, xs, ys, counts / noisiness, tick)
     marginals = [_Marginal(process, factor, nodes) for factor in factors]
     mean = process.scale * np.prod([each.mean for each in marginals], axis=0)
@@ -110,7 +138,10 @@ def decomposed(
     noise = weighted_means(weights, scatter)
     least, likely, most = _unexplained(process, scatter / counts[:, None], counts, weights)
     # A main effect is a curve in one input. No more of it can hide than the points resolve.
-    hidden = np.minimum(most, 3 * (most + noise[0]) / len(xs) ** 0.5 + 4 / len(xs))
+    hidden = np.minimum(
+        most,
+        TUNING.hidden_share * (most + noise[0]) / len(xs) ** 0.5 + TUNING.hidden_variance / len(xs),
+    )
     curve = np.array([len(factor.columns) == 1 for factor in factors])[:, None]
     most_first = np.where(curve, hidden, most)
     first, total = np.minimum(shares[0] * likely, most_first), shares[1] * likely
@@ -138,11 +169,16 @@ def _noisiness(xs: Floats, ys: Floats, residuals: Floats, counts: Ints) -> Float
     from scipy.stats import rankdata  # importing it would slow every command by a quarter
 
     ranks = 2 * rankdata(np.column_stack([levels, xs]), axis=0) / (len(xs) + 1) - 1
-    by_level = np.polynomial.legendre.legvander(ranks[:, 0], 3)
+    by_level = np.polynomial.legendre.legvander(ranks[:, 0], len(TUNING.level_ridges) - 1)
     design = np.column_stack([by_level, ranks[:, 1:]])
-    ridge = np.diag(np.r_[0, 3, 6, 12, np.full(xs.shape[1], 3.0 * xs.shape[1])])
-    squares, coefficients = squares / (squares.mean() or 1) + 0.02, np.zeros(design.shape[1])
-    for _ in range(30):
+    ridge = np.diag(
+        np.r_[TUNING.level_ridges, np.full(xs.shape[1], TUNING.input_ridge * xs.shape[1])]
+    )
+    squares, coefficients = (
+        squares / (squares.mean() or 1) + TUNING.least_square,
+        np.zeros(design.shape[1]),
+    )
+    for _ in range(TUNING.newton_steps):
         ratios = squares / np.exp(design @ coefficients)
         hessian = design.T @ (design * np.maximum(ratios, 1)[:, None]) + ridge
         coefficients += np.linalg.solve(hessian, design.T @ (ratios - 1) - ridge @ coefficients)
@@ -159,7 +195,7 @@ def _parts(
 ) -> tuple[tuple[Floats, Floats, Floats], Floats]:
     """The first two terms for the main effects, the total effects and the whole. Then the shares of
     its own error that the process expects in the first two of those."""
-    coefficients, precision, residuals = process.coefficients, process.precision, process.residuals
+    coefficients, precision, residuals = process.coefficients, process.precision, process.held_out
 
     def part(second_moments: Floats, kernel: Floats, prior: float) -> tuple[Floats, float]:
         own = np.einsum("ij,ij->j", coefficients, second_moments @ coefficients)
@@ -202,16 +238,18 @@ def _unexplained(
 
     Beside much noise it is measured roughly, so the estimate leans on what the process expects.
     """
-    squares = process.residuals**2
+    squares = process.held_out**2
     measured, ceiling = weighted_means(weights, squares - noise), weighted_means(weights, squares)
     se = np.nanstd(measured[1:], axis=0)
-    most = np.minimum(measured[0] + 1.645 * se, ceiling[0] + 1.645 * ceiling[1:].std(axis=0))
-    least = measured[0] - 3 * se
+    most = np.minimum(
+        measured[0] + _ONE_SIDED * se, ceiling[0] + _ONE_SIDED * ceiling[1:].std(axis=0)
+    )
+    least = measured[0] - TUNING.errors_below * se
     if counts.max() == 1:
         return least, measured[0], most
     spreads = 1 / process.precision.diagonal()
     expected = ceiling[0] * (1 - process.noise.mean() / spreads.mean())
     gap = measured[0] - expected
-    trust = np.maximum(1 - 5 * se**2 / (gap**2 + 1e-300), 0)
+    trust = np.maximum(1 - TUNING.distrust * se**2 / (gap**2 + 1e-300), 0)
     likely = np.clip(expected + trust * gap, 0, ceiling[0])
     return least, likely, np.maximum(most, likely + se / 2)

@@ -1,7 +1,7 @@
 """The three designs: the points that each runs, and what it measures."""
 
 from collections.abc import Iterator
-from dataclasses import fields
+from dataclasses import dataclass, fields
 from functools import partial
 
 import numpy as np
@@ -26,15 +26,27 @@ from calibrant_core.methods.sensitivity.indices import (
     with_interval,
 )
 from calibrant_core.methods.sensitivity.options import REPEATED, Sensitivity
-from calibrant_core.methods.sensitivity.study import Effect, Measures, Runs, Study
+from calibrant_core.methods.sensitivity.study import DesignRuns, Effect, Measures, Study
 from calibrant_core.methods.sensitivity.tails import Tails
 
-_NODES = 4096
-_EMULATORS, _MOST_EMULATORS = 12, 48
-"""Neighbouring values of a series share an emulator, so that there are about so many. Each output
-has its own, up to the second number."""
 
-Found = tuple[Runs, Measures | None]
+@dataclass(frozen=True)
+class Tuning:
+    nodes: int = 4096
+    """Draws of the inputs, over which an emulator's variances are means."""
+    emulators: int = 12
+    most_emulators: int = 48
+    """Neighbouring values of a series share an emulator, so that there are about so many. Each
+    output has its own, up to the second number."""
+    block: int = 8
+    """Points are repeated in blocks of so many, which a Sobol' sequence spreads evenly."""
+
+
+TUNING = Tuning()
+_STREAMS = 3
+
+
+Found = tuple[DesignRuns, Measures | None]
 """There are no measures if nothing varied."""
 
 
@@ -47,16 +59,16 @@ def by_emulator(
     study: Study, options: Sensitivity, rows: int, tails: Tails, rng: Generator
 ) -> Found:
     problem, factors = study.evaluate.problem, study.factors
-    design_rng, node_rng, bootstrap_rng = rng.spawn(3)
+    design_rng, node_rng, bootstrap_rng = rng.spawn(_STREAMS)
     each = options.seeds_a_point(problem, "auto")
     # Eight neighbours in a Sobol' sequence spread evenly. Every third point would not.
-    counts = [max(each, 1 + (at // 8 % REPEATED == REPEATED - 1)) for at in range(rows)]
+    counts = [max(each, 1 + (at // TUNING.block % REPEATED == REPEATED - 1)) for at in range(rows)]
     design = factors.spread(rows, design_rng)[0][:, None]
     runs = study.run(design, study.seeds("auto", counts), options.fewest_rows(problem, "auto"))
     if not len(runs.columns):
         return runs, None
     xs, values = runs.xs[:, 0], runs.values[:, 0]
-    everywhere = factors.spread(_NODES, node_rng)[0]
+    everywhere = factors.spread(TUNING.nodes, node_rng)[0]
     weights, chunks, parts = bootstrap_weights(len(xs), bootstrap_rng), list(_chunks(runs)), []
     for at, chunk in enumerate(chunks, 1):
         own = values[..., chunk]
@@ -80,12 +92,12 @@ def by_emulator(
     return runs, _measures(indices, effect, indices.unexplained)
 
 
-def _chunks(runs: Runs) -> Iterator[Ints]:
+def _chunks(runs: DesignRuns) -> Iterator[Ints]:
     owned = [own for each in runs.members.T if len(own := np.flatnonzero(each))]
-    if len(owned) > _MOST_EMULATORS:
-        owned = np.array_split(np.arange(len(runs.columns)), _MOST_EMULATORS)
+    if len(owned) > TUNING.most_emulators:
+        owned = np.array_split(np.arange(len(runs.columns)), TUNING.most_emulators)
     series = sum(len(own) > 1 for own in owned)
-    pieces = max((_EMULATORS - len(owned) + series) // max(series, 1), 1)
+    pieces = max((TUNING.emulators - len(owned) + series) // max(series, 1), 1)
     for own in owned:
         yield from np.array_split(own, min(pieces, len(own)))
 

@@ -13,10 +13,21 @@ from calibrant_core.arrays import Floats, Mask
 from calibrant_core.parameters.dimensions import Category
 from calibrant_core.parameters.space import Space
 
+
+@dataclass(frozen=True)
+class Tuning:
+    most_regions: int = 4
+    """That are reported."""
+    hopeless: float = 0.9
+    """A region in which this share of the points fail is left out of the analysis as a whole."""
+    least_statistic: int = 3
+    """Beyond what the number of cuts that were tried explains."""
+
+
+TUNING = Tuning()
+
+
 Side = Literal["at least", "at most", "exactly"]
-_MOST_REGIONS = 4
-_HOPELESS = 0.9
-"""A region in which this share of the points fail is left out of the analysis as a whole."""
 
 
 class FailingRegion(TypedDict):
@@ -58,12 +69,14 @@ class Failures:
 def located(space: Space, xs: Floats, failed: Mask) -> Failures:
     """Takes off the worst region, one after another, while chance could not have made it."""
     found = Failures([], [], int(failed.sum()), len(failed))
-    while failed.any() and len(found.regions) < _MOST_REGIONS:
+    while failed.any() and len(found.regions) < TUNING.most_regions:
         statistic, cut = max(
             (_best_cut(space, at, xs[:, at], failed) for at in range(space.size)),
             key=lambda pair: pair[0],
         )
-        if statistic < 2 * math.log(xs.size) + 3:  # allows for the number of cuts that were tried
+        if (
+            statistic < 2 * math.log(xs.size) + TUNING.least_statistic
+        ):  # allows for the number of cuts that were tried
             break
         inside, dimension = cut.holds(xs), space.dimensions[cut.column]
         (value,) = dimension.values(np.array([cut.place])).tolist()
@@ -77,7 +90,7 @@ def located(space: Space, xs: Floats, failed: Mask) -> Failures:
                 failed=counts[1],
             )
         )
-        if counts[1] >= _HOPELESS * counts[0]:
+        if counts[1] >= TUNING.hopeless * counts[0]:
             found.hopeless.append(cut)
         xs, failed = xs[~inside], failed[~inside]
     return found

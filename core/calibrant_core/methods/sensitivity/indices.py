@@ -8,9 +8,19 @@ import numpy as np
 from calibrant_core.arrays import Floats
 from calibrant_core.exploration.sobol import Variances
 
+
+@dataclass(frozen=True)
+class Tuning:
+    quadrature_error: float = 0.001
+    """An emulator's variances are means over a finite number of nodes."""
+    seen: int = 3
+    """Standard errors by which the parameters' variance must stand out from the noise."""
+
+
+TUNING = Tuning()
+
+
 Z95 = 1.96
-_QUADRATURE_ERROR = 0.001
-"""An emulator's variances are means over a finite number of nodes."""
 
 
 @dataclass(frozen=True)
@@ -56,7 +66,7 @@ def indices_of(variances: Variances, missed: Missed | None = None) -> Indices:
     likely = missed.likely if missed else np.zeros(whole.shape[1])
     variance = whole[0] + likely
     with np.errstate(all="ignore"):
-        drowned = (noise[0] > variance) & (whole[0] < 3 * whole[1:].std(axis=0))
+        drowned = (noise[0] > variance) & (whole[0] < TUNING.seen * whole[1:].std(axis=0))
         if missed:  # what it has missed may be seen to vary, though what it has found is not
             drowned &= missed.least <= 0
         varies = np.where((variance > 0) & ~drowned, 1, np.nan)
@@ -69,7 +79,7 @@ def indices_of(variances: Variances, missed: Missed | None = None) -> Indices:
                 most = missed.most_first if name == "first" else missed.most
                 low = np.maximum(part[0], 0) / (np.maximum(whole[0], 0) + missed.most)
                 high = (part[0] + most) / np.maximum(whole[0] + most, 1e-300)
-                ends = low - _QUADRATURE_ERROR, high + _QUADRATURE_ERROR
+                ends = low - TUNING.quadrature_error, high + TUNING.quadrature_error
             shares.append(with_interval(resampled, *ends) * varies)
         if missed:  # sampling's estimates stay as they are published, outside 0 to 1 or not
             shares = [np.clip(each, 0, 1) for each in shares]

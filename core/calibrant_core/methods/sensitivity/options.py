@@ -1,5 +1,7 @@
 """The options of `sensitivity`, and the size of its design."""
 
+import math
+from dataclasses import dataclass
 from typing import Annotated, Literal
 
 from numpy.random import Generator
@@ -13,12 +15,30 @@ from calibrant_core.methods.base import Options
 from calibrant_core.methods.sensitivity.reading import Reading, trial_size, tried
 from calibrant_core.problem import Problem
 from calibrant_core.runs import Width
+from calibrant_core.tuning import PerParameter
+
+
+@dataclass(frozen=True)
+class Tuning:
+    most_to_emulate: int = 100
+    """Parameters. The emulator keeps a matrix over the points for each."""
+    fewest_points: PerParameter = PerParameter(3, 20)
+    fewest_base_points: int = 16
+    fewest_trajectories: int = 4
+    """For each design."""
+    base_points: int = 1024
+    trajectories: int = 20
+    points: int = 500
+    points_a_parameter: int = 30
+    """The same without a budget."""
+
+
+TUNING = Tuning()
+
 
 Design = Literal["auto", "sobol", "morris"]
 REPEATED = 3
 """To measure a model's noise, `auto` runs a third of its points on a second seed."""
-_MOST_TO_EMULATE = 100
-"""Parameters. The emulator keeps a matrix over the points for each."""
 _MOST_POINTS = {"auto": 2000, "sobol": 2**15, "morris": 1000}
 _MOST_NUMBERS = 50_000_000
 
@@ -75,7 +95,11 @@ class Sensitivity(Options):
         return seeds * (len(self.factors(problem)) + (2 if design == "sobol" else 1))
 
     def fewest_rows(self, problem: Problem, design: Design) -> int:
-        return {"auto": 20 + 3 * problem.space.size, "sobol": 16, "morris": 4}[design]
+        return {
+            "auto": TUNING.fewest_points(problem.space.size),
+            "sobol": TUNING.fewest_base_points,
+            "morris": TUNING.fewest_trajectories,
+        }[design]
 
     def rows_within(self, runs: float, problem: Problem, design: Design) -> int:
         return int(min(runs / self.runs_a_row(problem, design), _MOST_POINTS[design]))
@@ -85,8 +109,10 @@ class Sensitivity(Options):
             return self.points
         runs = problem.spec.budget.runs
         if runs is None and self.design != "auto":
-            return 1024 if self.design == "sobol" else 20
-        runs = runs or max(500, 30 * problem.space.size) * self.replications(problem)
+            return TUNING.base_points if self.design == "sobol" else TUNING.trajectories
+        runs = runs or max(
+            TUNING.points, TUNING.points_a_parameter * problem.space.size
+        ) * self.replications(problem)
         return self.rows_within(runs - trial_size(problem), problem, self.design)
 
     def width(self, problem: Problem) -> Width:
@@ -115,7 +141,7 @@ class Sensitivity(Options):
             )
         if "levels" in self.model_fields_set and self.design != "morris":
             raise InputError("it goes with `design: morris`. Remove it.", field="method.levels")
-        if self.design == "auto" and space.size > _MOST_TO_EMULATE:
+        if self.design == "auto" and space.size > TUNING.most_to_emulate:
             raise InputError(
                 f"{space.size} parameters are too many to emulate. Screen them with `design: "
                 "morris`, and fix those that do not matter.",
@@ -132,7 +158,7 @@ class Sensitivity(Options):
                 f"the design `{self.design}` takes {fewest:,} to {most:,} here.",
                 field="method.points",
             )
-        needed = int(fewest * each + 0.9) + trial_size(problem)
+        needed = math.ceil(round(fewest * each, 1)) + trial_size(problem)
         if (problem.spec.budget.runs or needed) < needed:
             raise InputError(
                 f"the design `{self.design}` needs at least {needed:,} runs here. Raise it.",

@@ -1,6 +1,7 @@
 """Runs the design, and says how far its figures can be trusted."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.random import Generator
@@ -13,15 +14,30 @@ from calibrant_core.evaluation.outcome import Outcome
 from calibrant_core.methods.sensitivity.designs import by_emulator, by_sampling, by_trajectories
 from calibrant_core.methods.sensitivity.options import Sensitivity
 from calibrant_core.methods.sensitivity.reading import Reading, outputs_of, trial_runs
-from calibrant_core.methods.sensitivity.study import Measures, Runs, Study
+from calibrant_core.methods.sensitivity.study import DesignRuns, Measures, Study
 from calibrant_core.methods.sensitivity.summary import details_of
 from calibrant_core.methods.sensitivity.tails import Tails, measure_tails
 from calibrant_core.problem import Problem
 from calibrant_core.runs import TOLERABLE_FAILURES
 
-_ROWS_WORTH_SAMPLING = 256
-_WIDE = 0.4
-"""An interval of a share that is wider than this says little."""
+
+@dataclass(frozen=True)
+class Tuning:
+    rows_worth_sampling: int = 256
+    """Base points. With fewer, sampling is no better than a poor emulator."""
+    wide: float = 0.4
+    """An interval of a share that is wider than this says little."""
+    most_runs: int = 200_000
+    """For which memory is planned."""
+    runs_a_heavy_one: int = 100
+    """An output has heavy tails if one run in so many makes half of its variance."""
+    many_failures: float = 0.1
+    """Past this share, scattered failures are a reason for doubt."""
+
+
+TUNING = Tuning()
+
+
 _MOST_ROWS, _MOST_NUMBERS = 50_000, 20_000_000
 _DESIGNS = {"auto": by_emulator, "sobol": by_sampling, "morris": by_trajectories}
 
@@ -31,7 +47,9 @@ def sensitivity(
 ) -> Outcome:
     options.check(problem)
     factors, meter, design = options.factors(problem), evaluate.meter, options.design
-    most_runs = max(options.typical_runs(problem), min(problem.spec.budget.runs or 0, 200_000))
+    most_runs = max(
+        options.typical_runs(problem), min(problem.spec.budget.runs or 0, TUNING.most_runs)
+    )
     most = min(_MOST_ROWS // len(factors), _MOST_NUMBERS // most_runs)
     trial = outputs_of(trial_runs(problem, meter))
     reading = Reading(problem, trial, options.outputs, options.index, most)
@@ -49,7 +67,7 @@ def sensitivity(
     notes = list(reading.diagnostics)
     if measures and (poor := _of_outputs(study, measures.poorly_emulated)).any() and not runs.stop:
         more = options.rows_within(meter.left, problem, "sobol") if problem.spec.budget.runs else 0
-        if more >= _ROWS_WORTH_SAMPLING:
+        if more >= TUNING.rows_worth_sampling:
             notes.append(
                 Code.PLAN_CHANGED.says(
                     f"The emulator of {_named(study, poor)} was poor, so the indices come from "
@@ -86,21 +104,24 @@ def _of_outputs(study: Study, figures: np.ndarray) -> np.ndarray:
     return figures[..., -len(study.reading.outputs) :]
 
 
-def _heavy_tailed(runs: Runs) -> Mask:
+def _heavy_tailed(runs: DesignRuns) -> Mask:
     """The outputs whose variance rests on a few runs, which no resampling can then judge."""
     values = runs.values[:, [0, -1][: runs.values.shape[1]], 0].reshape(-1, len(runs.columns))
     squares = np.sort(np.nan_to_num(values - np.nanmedian(values, axis=0)) ** 2 @ runs.members, 0)
-    return np.asarray(squares[-max(len(squares) // 100, 2) :].sum(axis=0) > squares.sum(axis=0) / 2)
+    return np.asarray(
+        squares[-max(len(squares) // TUNING.runs_a_heavy_one, 2) :].sum(axis=0)
+        > squares.sum(axis=0) / 2
+    )
 
 
 def _reasons(
-    study: Study, runs: Runs, measures: Measures, options: Sensitivity
+    study: Study, runs: DesignRuns, measures: Measures, options: Sensitivity
 ) -> Iterator[Diagnostic]:
     """Not to rely on the result."""
     if (poor := _of_outputs(study, measures.poorly_emulated)).any():
         assert measures.unexplained is not None
         worst = np.nanmax(_of_outputs(study, measures.unexplained))
-        sampling = _ROWS_WORTH_SAMPLING * options.runs_a_row(study.evaluate.problem, "sobol")
+        sampling = TUNING.rows_worth_sampling * options.runs_a_row(study.evaluate.problem, "sobol")
         yield Code.EMULATOR_WRONG.says(
             f"The emulator misses {'up to ' * int(poor.sum() > 1)}{worst:.0%} of the variance of "
             f"{_named(study, poor)} on runs that it has not seen. Go by the intervals, which allow "
@@ -125,16 +146,21 @@ def _reasons(
             f"Runs fail or lack a value where {', and where '.join(places)}. An output's figures "
             "describe only where it has a value. Narrow the bounds to that, or mend the model."
         )
-    elif failures.failed > max(0.1 * failures.points, 2):
+    elif failures.failed > max(TUNING.many_failures * failures.points, 2):
         yield Code.RUNS_FAILED.says(
             f"{failures.failed:,} of {failures.points:,} points fail or lack a value, and no "
             "single parameter shows where. The figures hold only if that is a matter of chance."
         )
 
 
-def _cautions(study: Study, runs: Runs, measures: Measures, design: str) -> Iterator[Diagnostic]:
+def _cautions(
+    study: Study, runs: DesignRuns, measures: Measures, design: str
+) -> Iterator[Diagnostic]:
     reading, failures = study.reading, runs.failures
-    if not failures.regions and TOLERABLE_FAILURES < failures.failed / failures.points <= 0.1:
+    if (
+        not failures.regions
+        and TOLERABLE_FAILURES < failures.failed / failures.points <= TUNING.many_failures
+    ):
         yield Code.PLAN_CHANGED.says(
             "The points that failed lie scattered over the ranges, and only they were left out."
         )
@@ -157,7 +183,7 @@ def _cautions(study: Study, runs: Runs, measures: Measures, design: str) -> Iter
             f"The parameters were not seen to move {_named(study, drowned)} beyond the seeds' "
             "noise, so there are no figures. Raise `budget.runs` to see a smaller effect."
         )
-    wide = (shares[2] - shares[1] > _WIDE).any(axis=0) & ~_of_outputs(
+    wide = (shares[2] - shares[1] > TUNING.wide).any(axis=0) & ~_of_outputs(
         study, measures.poorly_emulated
     )
     if wide.any() and design != "morris":

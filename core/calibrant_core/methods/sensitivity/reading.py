@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -30,30 +30,43 @@ from calibrant_core.targets.joining.join import Join
 from calibrant_core.targets.joining.source import label_names
 from calibrant_core.targets.series import Series, Targets
 
+
+@dataclass(frozen=True)
+class Tuning:
+    trial_points: int = 5
+    more_points: int = 11
+    """Of the trial, and of a second one if those show too little."""
+    most_values: int = 1000
+    """That are analysed. Longer series are thinned."""
+
+
+TUNING = Tuning()
+
+
 LOSS = "loss"
-_TRIAL_POINTS, _MORE_POINTS = 5, 11
-_MOST_VALUES = 1000
 
 
 def trial_size(problem: Problem) -> int:
-    return _TRIAL_POINTS * (1 if problem.spec.model.stochastic is False else 2)
+    return TUNING.trial_points * (1 if problem.spec.model.stochastic is False else 2)
 
 
 def trial_runs(problem: Problem, meter: BudgetMeter) -> list[tuple[list[Request], list[Run]]]:
     """At the start and at a few other points, those that worked. It asks the same each time."""
     space, job_seed = problem.space, problem.spec.seed
-    others = space.sample(_MORE_POINTS + _TRIAL_POINTS - 1, np.random.default_rng([job_seed, 1]))
+    others = space.sample(
+        TUNING.more_points + TUNING.trial_points - 1, np.random.default_rng([job_seed, 1])
+    )
     texts = [
         canonical_parameters(space.arguments(point))
         for point in space.decode(np.vstack([problem.start, others]))
     ]
-    each = trial_size(problem) // _TRIAL_POINTS
+    each = trial_size(problem) // TUNING.trial_points
     groups = [
         [Request(text, seed) for seed in seeds(job_seed, "trial", each, at * each)]
         for at, text in enumerate(texts)
     ]
     first: list[Run] = []
-    for some in (groups[:_TRIAL_POINTS], groups[_TRIAL_POINTS:]):
+    for some in (groups[: TUNING.trial_points], groups[TUNING.trial_points :]):
         served = list(zip(some, meter(some).groups, strict=False))
         if worked := [pair for pair in served if any(run.outputs for run in pair[1])]:
             return worked
@@ -89,7 +102,7 @@ class Reading:
         trial: Sequence[Outputs],
         outputs: Sequence[str] | None,
         index: Sequence[str] | None,
-        most_values: int = _MOST_VALUES,
+        most_values: int = TUNING.most_values,
     ):
         self._objective = objective = problem.objective
         self.diagnostics: list[Diagnostic] = []
@@ -107,7 +120,7 @@ class Reading:
         if not (named or problem.spec.estimates):
             series = self._steady(series, trial)
         self._joins = [Join(Targets([each], [])) for each in series]
-        self._kept = self._thinned(series, min(most_values, _MOST_VALUES))
+        self._kept = self._thinned(series, min(most_values, TUNING.most_values))
         self.outputs = [described(each, problem) for each in series]
         self.outputs += [{"output": LOSS}] * self._with_loss
         keys = [[s.key(at) for at in kept] for s, kept in zip(series, self._kept, strict=True)]

@@ -14,9 +14,20 @@ from calibrant_core.methods.sensitivity.failures import Failures, located
 from calibrant_core.methods.sensitivity.reading import Reading
 from calibrant_core.runs import Request, canonical_parameters, seeds
 
+
+@dataclass(frozen=True)
+class Tuning:
+    poor: float = 0.2
+    """The share of an output's variance that an emulator may miss."""
+    runs_a_working_one: int = 10
+    fewest_working: int = 10
+    """The job fails unless one run in so many works, and at least these."""
+
+
+TUNING = Tuning()
+
+
 _WIDEST_BATCH = 8192
-_POOR = 0.2
-"""The share of an output's variance that an emulator may miss."""
 _ROUNDING = 1e-11
 """A value that varies by less than this share of its size is taken for a constant."""
 
@@ -25,7 +36,7 @@ Effect = Callable[[int, int], tuple[Floats, Floats]]
 
 
 @dataclass(frozen=True)
-class Runs:
+class DesignRuns:
     xs: Floats
     """By row and point."""
     values: Floats
@@ -60,7 +71,7 @@ class Measures:
     def poorly_emulated(self) -> Mask:
         if self.unexplained is None:
             return np.zeros(len(self.variance), bool)
-        return self.unexplained > _POOR
+        return self.unexplained > TUNING.poor
 
 
 @dataclass(frozen=True)
@@ -76,7 +87,7 @@ class Study:
             return [self.evaluate.seeds[:1]] * len(counts)
         return [seeds(problem.spec.seed, stream, n, at * most) for at, n in enumerate(counts)]
 
-    def run(self, xs: Floats, row_seeds: Sequence[Sequence[int]], fewest: int) -> Runs:
+    def run(self, xs: Floats, row_seeds: Sequence[Sequence[int]], fewest: int) -> DesignRuns:
         """`xs` go by row and point. The points of a row share its seeds."""
         values, asked, stop = self.simulated(xs, row_seeds)
         if len(values) < fewest:
@@ -111,10 +122,13 @@ class Study:
         texts = (canonical_parameters(space.arguments(point)) for point in space.decode(xs))
         return [Request(text, seed, self.reading) for text in texts for seed in own_seeds]
 
-    def _examined(self, xs: Floats, values: Floats, asked: Mask, stop: str | None) -> Runs:
+    def _examined(self, xs: Floats, values: Floats, asked: Mask, stop: str | None) -> DesignRuns:
         problem, meter = self.evaluate.problem, self.evaluate.meter
         worked = np.asarray(~np.isnan(values).all(axis=-1))
-        if worked.sum() < max(asked.sum() / 10, 10) and meter.first_failure:
+        if (
+            worked.sum() < max(asked.sum() / TUNING.runs_a_working_one, TUNING.fewest_working)
+            and meter.first_failure
+        ):
             if not worked.any():
                 raise nothing_works(problem, meter.first_failure, meter.used)
             raise JobFailedError(
@@ -135,4 +149,4 @@ class Study:
         failures = located(
             problem.space, xs[:, shown].reshape(-1, xs.shape[2]), broken[:, shown, 0].ravel()
         )
-        return Runs(xs, values, columns, members.astype(float), lacking, failures, stop)
+        return DesignRuns(xs, values, columns, members.astype(float), lacking, failures, stop)

@@ -9,7 +9,7 @@ from typing_extensions import TypedDict
 from calibrant_core.arrays import Floats
 from calibrant_core.formats.documents import Document
 from calibrant_core.methods.sensitivity.failures import FailingRegion
-from calibrant_core.methods.sensitivity.study import Measures, Runs, Study
+from calibrant_core.methods.sensitivity.study import DesignRuns, Measures, Study
 from calibrant_core.result_types import Number
 
 _STEPS_OF_A_CURVE = 24
@@ -105,7 +105,7 @@ def _with_interval(name: str, own: Floats) -> Document:
     return {name: own[0]} | ({f"{name}_ci95": own[1:]} if len(own) > 1 else {})
 
 
-def details_of(study: Study, runs: Runs, measures: Measures, threshold: float) -> Document:
+def details_of(study: Study, runs: DesignRuns, measures: Measures, threshold: float) -> Document:
     reading, factors = study.reading, study.factors
     values, outputs = len(reading.keys), len(reading.outputs)
     places = np.r_[runs.columns, values + np.arange(outputs)]
@@ -162,7 +162,7 @@ def details_of(study: Study, runs: Runs, measures: Measures, threshold: float) -
 
 
 def _main_effects(
-    study: Study, runs: Runs, measures: Measures, heads: list[Document]
+    study: Study, runs: DesignRuns, measures: Measures, heads: list[Document]
 ) -> Iterator[Document]:
     """Of a series, at the value that varies most."""
     space, variances = study.factors.space, np.nan_to_num(measures.variance[: len(runs.columns)])
@@ -190,7 +190,7 @@ def _binned(xs: Floats, ys: Floats) -> tuple[Floats, Floats]:
     return places, np.bincount(bins, ys) / np.bincount(bins)
 
 
-def _idle(study: Study, runs: Runs, measures: Measures, threshold: float) -> Document:
+def _idle(study: Study, runs: DesignRuns, measures: Measures, threshold: float) -> Document:
     """The parameters that move no output, so many that together they stay below the threshold.
 
     The total index of a set is at most the sum of its members'.

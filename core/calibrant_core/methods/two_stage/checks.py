@@ -1,7 +1,7 @@
 """The paper's demands on an answer: near the minimum, robust, and sound in the long run."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NotRequired
 
 import numpy as np
@@ -23,8 +23,16 @@ from calibrant_core.optimise.moves import on_sphere
 from calibrant_core.result_types import Number, Point
 from calibrant_core.runs import seeds
 
-_TOLERANCE = 0.01
-"""The default ε, as a share of what the answer gains over the sample's median loss."""
+_MOST_PROBLEMS = 3
+
+
+@dataclass(frozen=True)
+class Tuning:
+    tolerance: float = 0.01
+    """The default ε, as a share of what the answer gains over the sample's median loss."""
+
+
+TUNING = Tuning()
 
 
 class Attempt(Point):
@@ -108,7 +116,9 @@ def _robustness(
     tolerance = options.tolerance
     if tolerance is None and sample.get("distribution"):
         typical = {row["share"]: row["loss"] for row in sample["distribution"]["quantiles"]}[0.5]
-        tolerance = _TOLERANCE * (typical - centre.loss) if centre.loss < typical < np.inf else None
+        tolerance = (
+            TUNING.tolerance * (typical - centre.loss) if centre.loss < typical < np.inf else None
+        )
     failed = sum(not score.ok for score in moved)
     return {
         "step": options.step,
@@ -129,9 +139,10 @@ def _robustness(
 def _doubts(checks: Document) -> list[Diagnostic]:
     doubts = []
     if (run := checks["long_run"]) and not run["stable"]:
+        problems = " ".join(run["problems"][:_MOST_PROBLEMS])
         doubts.append(
             Code.NOT_ROBUST.says(
-                f"The answer is not stable in the long run: {' '.join(run['problems'][:3])} Narrow "
+                f"The answer is not stable in the long run: {problems} Narrow "
                 "the bounds, add a target, or raise `long_run.retries`."
             )
         )

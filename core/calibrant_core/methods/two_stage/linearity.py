@@ -1,6 +1,7 @@
 """The symmetry and linearity of each output's response to each parameter [zellner1973]."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,9 +13,16 @@ from calibrant_core.parameters.dimensions import Category, Integer
 from calibrant_core.parameters.space import Parameters, Space
 from calibrant_core.runs import successful
 
-_MULTIPLES = (1, -1, 2, -2)
-_CLEAR = 10
-"""A squared response counts when it is this many times its variance between seeds."""
+
+@dataclass(frozen=True)
+class Tuning:
+    multiples: tuple[int, ...] = (1, -1, 2, -2)
+    """Of a step, at which the response is measured."""
+    clear: int = 10
+    """A squared response counts when it is this many times its variance between seeds."""
+
+
+TUNING = Tuning()
 
 
 def asymmetry(up: Floats, down: Floats) -> float:
@@ -38,7 +46,9 @@ def _moves(
         value = best.parameters[dimension.name]
         delta = step * dimension.slope(value)
         delta = max(round(delta), 1) if isinstance(dimension, Integer) else delta
-        inside = (m for m in _MULTIPLES if dimension.low <= value + m * delta <= dimension.high)
+        inside = (
+            m for m in TUNING.multiples if dimension.low <= value + m * delta <= dimension.high
+        )
         points = {m: best.parameters | {dimension.name: value + m * delta} for m in inside}
         allowed = {m: p for m, p in points.items() if space.feasible(space.encode(p)[None])[0]}
         moves[dimension.name] = (delta, allowed)
@@ -96,4 +106,4 @@ def _measures(changes: dict[int, Floats], size: float) -> Document:
 
 def _clear(rows: Floats) -> bool:
     variance = rows.var(axis=0, ddof=1).sum() / len(rows)
-    return bool((rows.mean(axis=0) ** 2).sum() > _CLEAR * variance)
+    return bool((rows.mean(axis=0) ** 2).sum() > TUNING.clear * variance)

@@ -1,5 +1,6 @@
 """The keys of `two_stage`: those of `sample` and of `hill_climb`, and the checks'."""
 
+from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
 from pydantic import Field, field_validator
@@ -10,9 +11,17 @@ from calibrant_core.methods.hill_climb import HillClimb
 from calibrant_core.methods.sample import Sampling
 from calibrant_core.problem import Problem
 
-_FEWEST_SEEDS = 4
-_BUDGET_SHARE = 0.3
-"""The most that the checks may take from the search."""
+
+@dataclass(frozen=True)
+class Tuning:
+    fewest_seeds: int = 4
+    """For a response, so that its noise shows."""
+    budget_share: float = 0.3
+    """The most that the checks may take from the search."""
+
+
+TUNING = Tuning()
+_POINTS_A_RESPONSE = 4
 
 
 class Robustness(Section):
@@ -90,7 +99,7 @@ class TwoStage(Sampling, HillClimb):
 
     def response_seeds(self, problem: Problem) -> int:
         """Enough to tell a response from noise."""
-        return max(self.replications(problem), _FEWEST_SEEDS) if problem.stochastic else 1
+        return max(self.replications(problem), TUNING.fewest_seeds) if problem.stochastic else 1
 
     def runs_afterwards(self, problem: Problem) -> int:
         """For as many of the checks as leave the search most of the budget."""
@@ -98,9 +107,9 @@ class TwoStage(Sampling, HillClimb):
         costs = (
             self.long_run.runs(problem) if self.long_run else 0,
             (self.robustness.moves + 1) * self.replications(problem),
-            (4 * numbers + 1) * self.response_seeds(problem),
+            (_POINTS_A_RESPONSE * numbers + 1) * self.response_seeds(problem),
         )
         runs, budget = 0, problem.spec.budget.runs
         for cost in costs:
-            runs += cost * (budget is None or runs + cost <= _BUDGET_SHARE * budget)
+            runs += cost * (budget is None or runs + cost <= TUNING.budget_share * budget)
         return runs

@@ -13,124 +13,110 @@ from numpy.random import Generator
 from calibrant_core.arrays import Floats
 from calibrant_core.evaluation.evaluate import Evaluate
 from calibrant_core.evaluation.scores import Leaderboard, Score
-from calibrant_core.numerics.finite_differences import residuals
 from calibrant_core.numerics.second_order import SecondOrder
-from calibrant_core.optimise.deterministic.trust_region import ENOUGH, TrustRegion
-from calibrant_core.optimise.levenberg_marquardt import LevenbergMarquardt, Stopping
+from calibrant_core.optimise.deterministic.interpolated import Interpolated
+from calibrant_core.optimise.differenced import Differenced, Stopping
+from calibrant_core.optimise.multistart import Minima, Minimum
+from calibrant_core.optimise.trust_region import minimise
 from calibrant_core.runs import SEARCH_STREAM
+from calibrant_core.targets.objective import Objective
+from calibrant_core.tuning import PerParameter, heuristic
 
-SAME_LOSS, _NEAR = 1.005, 0.05
-"""Two descents agree if their losses are within this ratio, since each stops a little short; and
-one has reached a known minimum if it is also this near, as a share of each range."""
-_NONLINEARITY = 0.5
-"""If a minimum's Jacobian explains the way to a point but for this share, no other lies between."""
-_HOPELESS = 0.03
-"""A descent is near a worse minimum if its whole steps promise this share of its lag, or less."""
-_FADING = (0.03, ENOUGH)
-"""The shares of the loss that a descent's last two steps promise, at most, near its end."""
-_BENT = 0.05
-"""Past this `bending`, one Gauss-Newton step would leave more than a millionth of the loss."""
-_ROUGH = Stopping(tolerance=1e-3)
-"""Only the best minimum is worth a full polish."""
+
+@dataclass(frozen=True)
+class Tuning:
+    nonlinearity: float = heuristic(0.5, off=0)
+    """If a minimum's Jacobian explains the way to a point but for this share, no other minimum
+    lies between them."""
+    hopeless: float = heuristic(0.03, off=0)
+    """A descent ends if its steps promise less than this share of what it lacks to the best."""
+    fading: tuple[float, float] = heuristic((0.03, 2e-4), off=(0, 0))
+    """The shares of the loss that a descent's last two steps promise, at most, near its end."""
+    most_bending: float = 0.05
+    """Past this, one Gauss-Newton step would leave more than a millionth of the loss."""
+    rough_tolerance: float = 1e-3
+    """Only the best minimum is worth a full polish."""
+    stretch: int = 10
+    stretch_in_rounds: int = 5
+    """A descent's pace is judged over these runs and two for each parameter, or these rounds."""
+    slowest_pace: float = heuristic(0.01, off=0)
+    """It ends if the log of its loss falls by less in one such stretch."""
+    negligible_miss: float = 1e-7
+    """A fit is exact if it misses every target by about this share."""
+    warm_up: PerParameter = heuristic(PerParameter(10, 20), off=PerParameter(0, 0))
+    """The most runs for which plain squares lead, in place of a flexible likelihood."""
+
+
+TUNING = Tuning()
+_NUDGE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
-class Minimum:
-    score: Score
-    residuals: Floats
+class Basin(Minimum):
+    """A minimum, with the Jacobian there if it was worth measuring."""
+
+    objective: Objective
     jacobian: Floats | None = None
     second_order: Floats | None = None
 
-    def __lt__(self, other: "Minimum") -> bool:
-        return self.score < other.score
+    @cached_property
+    def residuals(self) -> Floats:
+        assert self.score.simulated is not None
+        return self.objective.residuals(self.score.simulated)
 
     @cached_property
     def _inverse(self) -> Floats:
         return np.linalg.pinv(np.asarray(self.jacobian), 1e-9)
 
-    def attracts(self, x: Floats, at_x: Floats) -> bool:
-        if self.jacobian is None:
+    def attracts(self, here: Score) -> bool:
+        if self.jacobian is None or here.simulated is None:
             return False
-        step, change = x - self.score.x, at_x - self.residuals
+        step = here.x - self.score.x
+        change = self.objective.residuals(here.simulated) - self.residuals
         misses = (self._inverse @ change - step, step), (self.jacobian @ step - change, change)
-        return all(np.linalg.norm(a) < _NONLINEARITY * np.linalg.norm(b) for a, b in misses)
+        return all(np.linalg.norm(a) < TUNING.nonlinearity * np.linalg.norm(b) for a, b in misses)
 
 
-class Minima:
-    """Where the descents so far have ended."""
+def no_basins(objective: Objective, start: Score) -> Minima[Basin]:
+    nudged = objective.squares(objective.loss(objective.raw_observed * (1 + _NUDGE)))
+    exact = nudged * (TUNING.negligible_miss / _NUDGE) ** 2
+    return Minima(min(1e-12 * start.squares, exact or np.inf))
 
-    def __init__(self, evaluate: Evaluate, start: Score):
-        self.ends: list[Minimum] = []
-        objective = evaluate.problem.objective
-        size = objective.squares(objective.loss(objective.raw_observed * 1.001))
-        self.negligible = 1e-12 * min(start.squares, size * 1e4 or np.inf)
 
-    @property
-    def lowest(self) -> float:
-        return min((end.score.squares for end in self.ends), default=np.inf)
+def descend(
+    minima: Minima[Basin], width: int, x: Floats, evaluate: Evaluate, rng: Generator
+) -> Basin:
+    """`width` is the number of runs in one of its rounds."""
+    objective, start = evaluate.problem.objective, evaluate.one(x)
+    if joined := minima.joined(start):
+        return joined
+    descent = Interpolated(evaluate, _warmed_up(evaluate, start, rng, width), rng, width)
 
-    def descend(self, start: Score, width: int, evaluate: Evaluate, rng: Generator) -> Minimum:
-        def leads_nowhere(descent: TrustRegion) -> bool:
-            here = descent.best
-            return bool(
-                here.squares <= self.negligible
-                or max(descent.promises) < _HOPELESS * (here.squares - self.lowest)
-                or self._is_ready_for_slopes(descent)
-                or self._joined(here, evaluate)
-                or self._crawls(descent.losses, len(here.x), width)
-            )
-
-        if joined := self._joined(start, evaluate):
-            return joined
-        descent = TrustRegion(evaluate, warmed_up(evaluate, start, rng, width), rng, width)
-        end = descent.run(leads_nowhere).best
-        if end.squares * SAME_LOSS >= self.lowest:
-            return self._joined(end, evaluate) or Minimum(end, residuals(evaluate, end))
-        # Exact slopes may find a way on, down a valley too narrow for the interpolation.
-        second_order, real = SecondOrder(descent.second_order()), evaluate.problem.space.real
-        polish = LevenbergMarquardt(evaluate, end, real, _ROUGH, second_order).run()
-        return Minimum(
-            polish.best, residuals(evaluate, polish.best), polish.jacobian, second_order.matrix
+    def leads_nowhere() -> bool:
+        here = descent.best
+        return bool(
+            here.squares <= minima.negligible
+            or max(descent.promises) < TUNING.hopeless * (here.squares - minima.least_squares)
+            or _is_ready_for_differences(descent, minima)
+            or minima.joined(here)
+            or _crawls(descent.losses, len(x), width)
         )
 
-    def _is_ready_for_slopes(self, descent: TrustRegion) -> bool:
-        """A new lowest minimum gets exact slopes anyway, so stale ones are not worth renewing.
-
-        That is so only if the residuals are small enough for slopes alone to finish quickly.
-        """
-        loss = descent.best.squares
-        fading = all(p < share * loss for p, share in zip(descent.promises, _FADING, strict=True))
-        return fading and loss * SAME_LOSS < self.lowest and descent.bending() < _BENT
-
-    def _joined(self, here: Score, evaluate: Evaluate) -> Minimum | None:
-        """The known minimum that a descent is bound for. The lowest must be hit more exactly."""
-        lower = [end for end in dict.fromkeys(self.ends) if end.score.squares <= here.squares]
-        for end in sorted(lower):
-            leeway = SAME_LOSS if end.score.squares <= self.lowest * SAME_LOSS else 1.1
-            near = np.abs(end.score.x - here.x).max() < _NEAR
-            if (near and here.squares <= end.score.squares * leeway) or end.attracts(
-                here.x, residuals(evaluate, here)
-            ):
-                return end
-        return None
-
-    def _crawls(self, losses: list[float], size: int, width: int) -> bool:
-        """It gains little, or would still be behind the best after eight more such stretches."""
-        window = max(2 * size + 10, 5 * width)
-        if len(losses) <= window + size:
-            return False
-        pace = np.log(losses[-window] / losses[-1])
-        lowest = max(self.lowest, self.negligible, 1e-300)
-        return bool(pace < 0.01 or 8 * pace < np.log(losses[-1]) - np.log(lowest))
+    end = minimise(descent, leads_nowhere)
+    if not minima.is_record(end):
+        return minima.joined(end) or Basin(end, objective)
+    # An exact Jacobian may find a way on, down a valley too narrow for the interpolation.
+    second_order, real = SecondOrder(descent.second_order()), evaluate.problem.space.real
+    rough = Stopping(TUNING.rough_tolerance)
+    polish = Differenced(evaluate, end, real, rough, second_order).descended()
+    return Basin(polish.best, objective, polish.jacobian, second_order.matrix)
 
 
-def warmed_up(evaluate: Evaluate, start: Score, rng: Generator, batch: int) -> Score:
-    """Far from the data, a likelihood that can blame its noise is too flat to steer by.
-
-    So plain squares lead, until the model explains half of the variation.
-    """
-    problem = evaluate.problem
-    if not (problem.objective.likelihood and problem.objective.likelihood.is_flexible):
+def _warmed_up(evaluate: Evaluate, start: Score, rng: Generator, width: int) -> Score:
+    """Far from the data, a likelihood that can blame its noise is a poor guide. So plain squares
+    lead, until the model explains half of the variation."""
+    problem, most = evaluate.problem, TUNING.warm_up(len(start.x))
+    if not (most and problem.objective.likelihood and problem.objective.likelihood.is_flexible):
         return start
     plain = problem.objective.as_plain_squares()
     enough = plain.loss_of_a_constant / 2
@@ -139,7 +125,23 @@ def warmed_up(evaluate: Evaluate, start: Score, rng: Generator, batch: int) -> S
     own = evaluate.using(
         replace(problem, objective=plain), Leaderboard(), len(evaluate.seeds), SEARCH_STREAM
     )
-    descent = TrustRegion(own, own.one(start.x), rng, batch)
-    most = 10 * (problem.space.size + 2)
-    descent.run(lambda _: descent.best.squares < enough or len(descent.losses) > most)
+    descent = Interpolated(own, own.one(start.x), rng, width)
+    minimise(descent, lambda: descent.best.squares < enough or len(descent.losses) > most)
     return min(start, evaluate.one(descent.best.x))
+
+
+def _is_ready_for_differences(descent: Interpolated, minima: Minima[Basin]) -> bool:
+    """A new lowest minimum gets an exact Jacobian anyway, so a stale one is not worth renewing.
+
+    That is so only if the residuals are small enough for Gauss-Newton to finish quickly.
+    """
+    loss, promises = descent.best.squares, zip(descent.promises, TUNING.fading, strict=True)
+    fading = all(promise < share * loss for promise, share in promises)
+    return fading and minima.is_record(descent.best) and descent.bending() < TUNING.most_bending
+
+
+def _crawls(losses: list[float], size: int, width: int) -> bool:
+    stretch = max(2 * size + TUNING.stretch, TUNING.stretch_in_rounds * width)
+    if len(losses) <= stretch + size:
+        return False
+    return bool(np.log(losses[-stretch] / losses[-1]) < TUNING.slowest_pace)

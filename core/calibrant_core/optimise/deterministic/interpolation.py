@@ -14,15 +14,28 @@ and g is the generalised least-squares solution with covariance K. The diagonal 
 third-order terms that the model leaves out.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from calibrant_core.arrays import Floats
 from calibrant_core.numerics.second_order import convex_rows
+from calibrant_core.tuning import heuristic
 
-_CURVATURE_LENGTH = 2.0
-"""L: the distance over which curvature itself is taken to change."""
-_NUGGET = 1e-3
-"""ε. It keeps K positive definite when two runs lie in the same direction."""
+
+@dataclass(frozen=True)
+class Tuning:
+    curvature_length: float = 2.0
+    """L: the distance over which curvature itself is taken to change."""
+    nugget: float = 1e-3
+    """ε. It keeps K positive definite when two runs lie in the same direction."""
+    cliff: float = heuristic(10, off=1e9)
+    """A run that is so many times steeper than most would bend the model, so it counts little."""
+    least_information: float = 1e-3
+    """Of a direction without runs, whose gradient is then 0."""
+
+
+TUNING = Tuning()
 
 
 class Interpolation:
@@ -44,12 +57,13 @@ class Interpolation:
         spanning = np.vstack([at_centre, residuals - at_centre]).T
         basis = np.asarray(np.linalg.qr(spanning, mode="r")).T
         self._at_centre, changes = basis[0], basis[1:] / lengths[:, None] ** 2
-        # A run on a cliff, ten times steeper than most, would bend the model, so it counts little.
         with np.errstate(over="ignore"):
             steepness = np.linalg.norm(basis[1:], axis=1) / lengths
-            outlying = np.minimum(steepness / (10 * np.median(steepness) + 1e-300), 1e30) ** 4
+            outlying = (
+                np.minimum(steepness / (TUNING.cliff * np.median(steepness) + 1e-300), 1e30) ** 4
+            )
         kernel = (units @ units.T) ** 2 + np.diag(
-            (lengths / _CURVATURE_LENGTH) ** 2 + _NUGGET + outlying
+            (lengths / TUNING.curvature_length) ** 2 + TUNING.nugget + outlying
         )
         lower = np.linalg.cholesky(kernel)
         design, changes = (
@@ -57,7 +71,7 @@ class Interpolation:
             np.linalg.solve(lower, changes),
         )
         left, singular_values, self.directions = np.linalg.svd(
-            np.vstack([design, 1e-3 * np.eye(len(centre))]), full_matrices=False
+            np.vstack([design, TUNING.least_information * np.eye(len(centre))]), full_matrices=False
         )
         self.staleness: Floats = 1 / singular_values
         """For each of `directions`, the distance of one run that would give as good a slope."""

@@ -9,6 +9,20 @@ from numpy.random import Generator
 from calibrant_core.arrays import Floats
 from calibrant_core.parameters.space import Space
 from calibrant_core.parameters.step_sizes import whole_steps
+from calibrant_core.tuning import heuristic
+
+
+@dataclass(frozen=True)
+class Tuning:
+    on_a_bound: float = 0.15
+    """A move with less than this share of its room is not shortened, and slides along the bound."""
+    least_integer_sd: float = 0.55
+    """In whole steps, so that a design has more than one value."""
+    longest_follow: float = heuristic(0.25, off=0)
+    """As a share of the box. The reals follow an integer's step only if that moves them less."""
+
+
+TUNING = Tuning()
 
 
 @dataclass(frozen=True)
@@ -31,13 +45,11 @@ class DesignRegion:
     def z(self, xs: Floats) -> Floats:
         return (xs - self.centre) @ self.metric.T
 
-    def draw(self, lengths: Floats, rng: Generator) -> Floats:
-        """A pair of opposite points for each length, in directions at right angles."""
+    def draw(self, pairs: int, rng: Generator) -> Floats:
+        """Pairs of opposite points, in directions at right angles."""
         size = self.space.size
-        turns = (
-            np.linalg.qr(rng.normal(size=(size, size)))[0] for _ in range(0, len(lengths), size)
-        )
-        moves = np.vstack(list(turns))[: len(lengths)] @ self._axes.T * lengths[:, None] * size**0.5
+        turns = (np.linalg.qr(rng.normal(size=(size, size)))[0] for _ in range(0, pairs, size))
+        moves = np.vstack(list(turns))[:pairs] @ self._axes.T * size**0.5
         xs = self.centre + np.stack([moves, -moves], axis=1).reshape(-1, size)
         whole = ~self.space.real
         if whole.any():  # the reals follow the rounding, to stay in the valley
@@ -52,18 +64,18 @@ class DesignRegion:
         moves = xs - self.centre
         room = np.where(moves > 0, 1 - self.centre, self.centre)
         shares = room / np.maximum(np.abs(moves), 1e-300)
-        shares = np.where(shares < 0.15, 1, shares)  # a centre on a bound slides along it
+        shares = np.where(shares < TUNING.on_a_bound, 1, shares)
         moves *= np.minimum(shares.min(axis=1), 1)[:, None]
         return np.asarray(np.clip(self.centre + moves, 0, 1))
 
     def with_room_for_integers(self) -> "DesignRegion":
         spread = self.spread
         for at, step in enumerate(whole_steps(self.space, self.centre)):
-            if (lacking := (0.55 * step) ** 2 - spread[at, at]) > 0:
+            if (lacking := (TUNING.least_integer_sd * step) ** 2 - spread[at, at]) > 0:
                 direction = spread[at] / spread[at, at]
                 direction = (
                     direction
-                    if np.abs(direction).max() * step < 0.25
+                    if np.abs(direction).max() * step < TUNING.longest_follow
                     else np.eye(len(direction))[at]
                 )
                 spread = spread + lacking * np.outer(direction, direction)

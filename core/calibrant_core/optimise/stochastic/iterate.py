@@ -7,7 +7,7 @@ Hessian is estimated as
     H = J'J − σ² V.
 
 Along an eigenvector of H with eigenvalue λ, where one run's noise has variance ν, the next design
-is √(n c² ν / λ) wide, for n parameters and c = `_SIGNAL_TO_NOISE`. So the design is wide where the
+is √(n c² ν / λ) wide, for n parameters and c = `signal_to_noise`. So the design is wide where the
 data say little.
 """
 
@@ -22,15 +22,34 @@ from calibrant_core.arrays import Floats
 from calibrant_core.numerics.noisy_jacobian import noise_filter
 from calibrant_core.optimise.stochastic.design_region import DesignRegion
 from calibrant_core.optimise.stochastic.response_surface import ResponseSurface, features
+from calibrant_core.tuning import heuristic
 
-_SIGNAL_TO_NOISE = 0.55
-"""How far a design point's expected output lies from the centre's, in noise sd. Larger gives a
-surer Jacobian, and more bias from curvature."""
-_WIDENING_FOR_MISFIT = 1.0
-"""An error in the Jacobian moves the minimum in proportion to the residuals, so a model that
-cannot fit needs a wider design."""
-_WIDENING_FOR_FEW_RUNS = 10
-"""With many noisy outputs and few runs, σ² V would swamp J'J unless the design is wider."""
+
+@dataclass(frozen=True)
+class Tuning:
+    signal_to_noise: float = 0.55
+    """How far a design point's expected output lies from the centre's, in noise sd. Larger gives a
+    surer Jacobian, and more bias from curvature."""
+    widening_for_misfit: float = heuristic(0.25, off=0)
+    """An error in the Jacobian moves the minimum in proportion to the residuals, so a model that
+    cannot fit needs a wider design. At 1 the answer is no better, and curvature biases
+    it on a bound."""
+    widening_for_few_runs: int = heuristic(10, off=0)
+    """With many noisy outputs and few runs, σ² V would swamp J'J unless the design is wider."""
+    few_runs: int = 200
+    """That widening falls only past so many runs."""
+    least_noise: float = 0.1
+    """Along an axis, as a share of the typical variance."""
+    widening_move: float = 1.5
+    """After a longer move than this, a region does not narrow."""
+    least_factors: tuple[float, float] = (0.4, 1.3)
+    """The range of the least factor on an axis. It keeps a region that is still travelling from
+    closing in too soon."""
+
+
+TUNING = Tuning()
+
+
 _ON_BOUND = 1e-9
 
 
@@ -91,7 +110,7 @@ class Iterate:
         seen = self.jacobian_t.T @ eigenvectors
         seen /= np.linalg.norm(seen, axis=0) + 1e-300
         noise_variances = np.maximum(
-            ((self.deviations @ seen) ** 2).sum(axis=0), 0.1 * self._typical_noise
+            ((self.deviations @ seen) ** 2).sum(axis=0), TUNING.least_noise * self._typical_noise
         )
         return (
             np.maximum(eigenvalues, 1e-9 * np.trace(apparent) + 1e-300),
@@ -136,26 +155,23 @@ class Iterate:
         """Each as long as it takes to stand out from the noise; longer if the model cannot fit,
         since an error in a slope then moves the minimum."""
         eigenvalues, eigenvectors, noise_variances = self._hessian_axes
-        signal = _SIGNAL_TO_NOISE**2 * noise_variances + _WIDENING_FOR_FEW_RUNS * self.noise / max(
-            runs, 200
+        signal = (
+            TUNING.signal_to_noise** 2 * noise_variances
+            + TUNING.widening_for_few_runs * self.noise / max(runs, TUNING.few_runs)
         )
         signal += (
-            _WIDENING_FOR_MISFIT
+            TUNING.widening_for_misfit
             * self.lack_of_fit
             * self._typical_noise
             / (noise_variances + 1e-300)
         )
         half_widths = np.sqrt(signal * len(eigenvalues) / eigenvalues)
-        # The floor keeps a region that is still travelling from closing in too soon.
         return np.asarray(
-            eigenvectors * np.clip(half_widths, np.clip(self.moved / 1.5, 0.4, 1.3), 2)
+            eigenvectors
+            * np.clip(
+                half_widths, np.clip(self.moved / TUNING.widening_move, *TUNING.least_factors), 2
+            )
         )
-
-    @property
-    def bandwidth(self) -> float:
-        """While it travels, the quadratic need only be right beside the signal, not the noise."""
-        signal = np.linalg.norm(self.jacobian_t) / math.sqrt(len(self.x) * self.noise + 1e-300)
-        return self.surface.bandwidth * math.cbrt(max(1, 0.2 * self.moved * float(signal)))
 
     @cached_property
     def _raw_coefficients(self) -> Floats:

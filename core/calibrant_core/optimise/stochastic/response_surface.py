@@ -9,6 +9,7 @@ adds a variance that grows as d⁶. The quadratic terms have a normal prior of s
 h and τ are those with the greatest marginal likelihood [mackay1992].
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,15 +17,27 @@ from scipy.linalg import solve_triangular
 
 from calibrant_core.arrays import Floats
 
-_MOST_FOR_CROSS_TERMS = 16
-"""Past this many parameters, there are too many products to learn from a few rounds."""
-_WIDEST_BANDWIDTH = 4.0
-"""In the region's coordinates. At this, nearly every run in the region has its full weight."""
+
+@dataclass(frozen=True)
+class Tuning:
+    most_for_cross_terms: int = 16
+    """Past this many parameters, there are too many products to learn from a few rounds."""
+    widest_bandwidth: float = 4.0
+    """In the region's coordinates. At this, nearly every run in the region has its full weight."""
+    outputs_to_judge_by: int = 40
+    """More would cost time, and hardly change the choice of two numbers."""
+    narrowest_bandwidth: float = 1e-3
+    """The search for a bandwidth ends here."""
+    bandwidth_step: float = 1.35
+    """Between two bandwidths that are tried."""
+
+
+TUNING = Tuning()
+
+
 _CURVATURE_SDS = np.array([0.05, 0.3, 1.5, 8])
 """The τ that are tried, in noise sd: from a surface that is all but flat to one that is mostly
 curvature."""
-_OUTPUTS_TO_JUDGE_BY = 40
-"""More would cost time, and hardly change the choice of two numbers."""
 
 
 def features(z: Floats) -> Floats:
@@ -34,7 +47,7 @@ def features(z: Floats) -> Floats:
 
 
 def _pairs(size: int) -> tuple[np.ndarray, ...]:
-    return np.triu_indices(size) if size <= _MOST_FOR_CROSS_TERMS else np.diag_indices(size)
+    return np.triu_indices(size) if size <= TUNING.most_for_cross_terms else np.diag_indices(size)
 
 
 @dataclass(frozen=True)
@@ -77,7 +90,7 @@ def fit_surface(z: Floats, values: Floats, sd: Floats) -> ResponseSurface:
     """
     size, design, distances = z.shape[1], features(z), np.linalg.norm(z, axis=1)
     values = values[:, sd > 0] / sd[sd > 0]
-    values = values[:, :: max(1, values.shape[1] // _OUTPUTS_TO_JUDGE_BY)]
+    values = values[:, :: max(1, values.shape[1] // TUNING.outputs_to_judge_by)]
     values = values - values[np.argmin(distances)]
 
     def weights_for(bandwidth: float) -> Floats:
@@ -91,7 +104,7 @@ def fit_surface(z: Floats, values: Floats, sd: Floats) -> ResponseSurface:
         weighted = design.T * weights
         normal, pulled, squares = weighted @ design, weighted @ values, weights @ values**2
         found = []
-        for curvature_sd in _CURVATURE_SDS * max(1, bandwidth**-3):
+        for curvature_sd in _CURVATURE_SDS * max(1, 1 / bandwidth**3):
             lower = np.linalg.cholesky(
                 normal + np.diag(prior_for(curvature_sd) + 1e-12 * np.diag(normal))
             )
@@ -106,13 +119,16 @@ def fit_surface(z: Floats, values: Floats, sd: Floats) -> ResponseSurface:
             )
         return max(found)
 
-    best = evidence(_WIDEST_BANDWIDTH)
-    while best[1] > 1e-3 and (narrower := evidence(best[1] / 1.35)) > best:
+    best = evidence(TUNING.widest_bandwidth)
+    while (
+        best[1] > TUNING.narrowest_bandwidth
+        and (narrower := evidence(best[1] / TUNING.bandwidth_step)) > best
+    ):
         best = narrower
     _, bandwidth, curvature_sd = best
     # The quadratic's error is the same in runs that are alike, so it does not average out.
     alike = max(1, (distances < 2).sum() / design.shape[1])
-    weights = weights_for(bandwidth / alike ** (1 / 6))
+    weights = weights_for(bandwidth / math.cbrt(alike**0.5))
     normal = (design.T * weights) @ design
     normal += np.diag(prior_for(curvature_sd) + 1e-12 * np.diag(normal))
     return ResponseSurface(

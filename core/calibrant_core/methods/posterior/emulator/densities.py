@@ -18,12 +18,58 @@ from scipy import special
 from calibrant_core.arrays import Floats
 from calibrant_core.numerics.mixtures import fitted, log_sum_exp
 from calibrant_core.numerics.regression import Design, Features, Regression, flat
+from calibrant_core.tuning import PerParameter, heuristic
+
+
+@dataclass(frozen=True)
+class Tuning:
+    dofs: tuple[float, ...] = (1.5, 2.5, 4, 7, 12, 25, 60, 300)
+    """Of Student's t, that are tried."""
+    outliers: float = 0.005
+    """The weight of a heavy-tailed term beside a mixture, so that no one surprise is decisive."""
+    em_steps: int = 6
+    """For its scatter matrix."""
+    heavy_tails: int = 20
+    """With fewer degrees of freedom, the mean is fitted again with outliers weighted down."""
+    reach: int = 6
+    """In sd of the inputs. The variance's trend is not carried further."""
+    least_square: float = 1e-3
+    """As a share of the median square, so that its log is finite."""
+    largest_ratio: int = 8
+    """Of a square to its fitted variance, in a step of Fisher scoring."""
+    most_pooled: int = 6000
+    """Residuals from which the outputs' common mixture is fitted."""
+    first_cuts: tuple[float, ...] = (0.1, 0.5, 0.9)
+    """The quantiles between that mixture's components, at the start of EM."""
+    iterations: int = 25
+    """Of EM for it."""
+    outlier_width: int = 8
+    """Of its heavy-tailed term."""
+    least_log_density: int = -40
+    """Of one output."""
+    kinds: tuple[str, ...] = heuristic(("linear", "even", "uneven", "alike"), off=("even",))
+    """The densities that are always tried: see `Family.density`."""
+    mixtures: tuple[int, ...] = heuristic((2, 5, 12), off=())
+    experts: tuple[int, ...] = heuristic((2, 4, 8, 16, 32), off=())
+    """The numbers of components that are tried. Those of experts depend on the parameters."""
+    runs_a_dimension: int = 5
+    """That each component needs."""
+    dimensions: PerParameter = PerParameter(1, 3)
+    """Of a component that does not depend on the parameters, by the number of outputs."""
+    runs_for_the_largest: int = 1500
+    """Of those mixtures."""
+
+
+TUNING = Tuning()
+
 
 Density = Callable[[Floats, Floats], Floats]
 """From m rows of outputs and n of parameters, the m × n log densities."""
-_DOFS = np.array([1.5, 2.5, 4, 7, 12, 25, 60, 300])
-_OUTLIERS = 0.005
-"""The weight of a heavy-tailed term beside a mixture, so that no one surprise is decisive."""
+_JITTER = 1e-7
+_MEDIAN_SQUARE = 0.455
+"""Of a standard normal."""
+_GRID = np.sinh(np.linspace(-9, 9, 1201))
+"""On which one output's density is tabulated."""
 
 
 def _log_t(squares: Floats, dof: float, size: int) -> Floats:
@@ -40,28 +86,32 @@ class StudentT:
 
     def __init__(self, residuals: Floats):
         count, size = residuals.shape
-        self.weights, self.dof = np.ones(count), float(_DOFS[-1])
-        for _ in range(6):
+        self.weights, self.dof = np.ones(count), float(TUNING.dofs[-1])
+        for _ in range(TUNING.em_steps):
             scatter = (residuals.T * self.weights) @ residuals / self.weights.sum()
             sd = np.sqrt(np.diag(scatter)) + 1e-12
             correlations = scatter / sd / sd[:, None] - np.eye(size)
             # The share of the correlations that is only sampling noise [schafer2005].
             noise = (((1 - correlations**2) ** 2).sum() - size) / count
-            shrinkage = np.clip(noise / ((correlations**2).sum() + 1e-12), 1e-6, 1) ** 2 + 1e-7
+            shrinkage = np.clip(noise / ((correlations**2).sum() + 1e-12), 0, 1) ** 2 + _JITTER
             root = (
-                np.linalg.cholesky((1 - shrinkage) * correlations + np.eye(size) * (1 + 1e-7))
+                np.linalg.cholesky((1 - shrinkage) * correlations + np.eye(size) * (1 + _JITTER))
                 * sd[:, None]
             )
             self.whitener = np.linalg.inv(root).T
             squares = ((residuals @ self.whitener) ** 2).sum(axis=1)
-            self.dof = float(max(_DOFS, key=lambda dof: _log_t(squares, dof, size).sum()))
+            self.dof = float(max(TUNING.dofs, key=lambda dof: _log_t(squares, dof, size).sum()))
             self.weights = (self.dof + size) / (self.dof + squares)
-            if self.dof == _DOFS[-1]:
+            if self.dof == TUNING.dofs[-1]:
                 break
 
 
 def _variance_design(inputs: Floats, curves: Features) -> Design:
-    return Design(inputs, lambda at: np.hstack([at.clip(-6, 6), curves(at) / 2]), free=flat)
+    return Design(
+        inputs,
+        lambda at: np.hstack([at.clip(-TUNING.reach, TUNING.reach), curves(at) / 2]),
+        free=flat,
+    )
 
 
 class LocationScale:
@@ -70,7 +120,7 @@ class LocationScale:
         self._mean = Regression(Design(inputs, curves), outputs)
         self.tails = StudentT(self._mean.held_out)
         of_variances = _variance_design(inputs, curves) if uneven else None
-        for _ in range(2 if uneven else self.tails.dof < 20):
+        for _ in range(2 if uneven else self.tails.dof < TUNING.heavy_tails):
             weights = self.tails.weights
             if of_variances:
                 self._fit_variances(self._mean.held_out, of_variances)
@@ -83,7 +133,10 @@ class LocationScale:
     def _fit_variances(self, residuals: Floats, design: Design) -> None:
         """A part that all outputs share, and then each one's own, by Fisher scoring."""
         inputs, squares = self.inputs, residuals**2 / (residuals**2).mean(axis=0)
-        logs, self._log_variances = np.log(squares + 1e-3 * np.median(squares, axis=0) + 1e-300), []
+        logs, self._log_variances = (
+            np.log(squares + TUNING.least_square * np.median(squares, axis=0) + 1e-300),
+            [],
+        )
         for step in range(2):
             shared = Regression(design, logs.mean(axis=1, keepdims=True))
             own = Regression(design, logs - shared(inputs), rotated=False)
@@ -92,7 +145,13 @@ class LocationScale:
             self._range = found.min(axis=0), found.max(axis=0)
             if not step:
                 ratios = squares / np.exp(found)
-                logs = found + np.minimum(ratios / np.median(ratios, axis=0) * 0.455, 8) - 1
+                logs = (
+                    found
+                    + np.minimum(
+                        ratios / np.median(ratios, axis=0) * _MEDIAN_SQUARE, TUNING.largest_ratio
+                    )
+                    - 1
+                )
 
     def _sd(self, inputs: Floats) -> Floats:
         if not self._log_variances:
@@ -103,11 +162,11 @@ class LocationScale:
 
     @cached_property
     def residuals(self) -> Floats:
-        """Whitened."""
+        """The held-out residuals, whitened by the scale and the scatter matrix."""
         return np.asarray(self._mean.held_out / self._sd(self.inputs) @ self.tails.whitener)
 
     def _whitened(self, outputs: Floats, inputs: Floats) -> tuple[Floats, Floats]:
-        """And the log of the Jacobian, but for a constant."""
+        """Residuals by output row and input row; and the log of their Jacobian, less a constant."""
         sd = self._sd(inputs)
         residuals = (outputs[:, None] - self._mean(inputs)) / sd
         return residuals @ self.tails.whitener, -np.log(sd).sum(axis=1)
@@ -119,28 +178,22 @@ class LocationScale:
             + jacobian
         )
 
-    def separate(self, alike: bool, rng: Generator) -> Density:
-        """The outputs' errors are independent, each a mixture. If `alike`, they share one."""
+    def alike(self, rng: Generator) -> Density:
+        """The outputs' errors are independent, and come from one mixture, each at its own scale."""
         residuals = self._mean.held_out / self._sd(self.inputs)
         units = np.median(np.abs(residuals), axis=0) + 1e-12
-        columns = (residuals / units).reshape(1, -1)[:, :6000] if alike else (residuals / units).T
-        mixtures = [
-            fitted(
-                own[:, None], 4, rng, np.digitize(own, np.quantile(own, [0.1, 0.5, 0.9])), 25
-            ).with_tails(_OUTLIERS, 8)
-            for own in columns
-        ]
-        grid = np.sinh(np.linspace(-9, 9, 1201))
-        tables = [each.log_density(grid[:, None]).clip(-40) for each in mixtures]
+        pooled = (residuals / units).ravel()[: TUNING.most_pooled]
+        labels = np.digitize(pooled, np.quantile(pooled, TUNING.first_cuts))
+        mixture = fitted(
+            pooled[:, None], len(TUNING.first_cuts) + 1, rng, labels, TUNING.iterations
+        )
+        mixture = mixture.with_tails(TUNING.outliers, TUNING.outlier_width)
+        table = mixture.log_density(_GRID[:, None]).clip(TUNING.least_log_density)
 
         def density(outputs: Floats, inputs: Floats) -> Floats:
             sd = self._sd(inputs)
             scaled = (outputs[:, None] - self._mean(inputs)) / (sd * units)
-            terms = (
-                np.interp(scaled[..., at], grid, tables[at % len(tables)])
-                for at in range(len(units))
-            )
-            return np.asarray(sum(terms) - np.log(sd).sum(axis=1))
+            return np.asarray(np.interp(scaled, _GRID, table).sum(axis=-1) - np.log(sd).sum(axis=1))
 
         return density
 
@@ -166,7 +219,7 @@ class LocationScale:
             gates = gates - log_sum_exp(gates) - sizes[:, None]
             means = joint.means[:, None, size:] + (inputs[:, :size] - gate.means[:, None]) @ slopes
             terms = [
-                np.log(_OUTLIERS)
+                np.log(TUNING.outliers)
                 + _log_t(np.einsum("mni,mni->mn", residuals, residuals), 2, outputs.shape[1])
             ]
             for weight, mean, whitener in zip(gates, means, whiteners, strict=True):
@@ -197,23 +250,20 @@ class Family:
     @staticmethod
     def names(runs: int, parameters: int, outputs: int) -> list[tuple[str, int]]:
         """Those for which there are runs enough."""
-        names = [("linear", 0), ("even", 0), ("uneven", 0), ("alike", 0)]
-        names += [("separate", 0)] * (outputs <= 12 and runs > 300)
-        names += [
-            ("mixed", count)
-            for count in (2, 5, 12)
-            if runs > count * 5 * (outputs + 3) and (count < 12 or runs > 1500)
-        ]
-        local = [
-            count for count in (2, 4, 8, 16, 32) if runs > count * 5 * (outputs + parameters + 2)
-        ]
-        return names + [("local", count) for count in local[::-2][:2]]
+        names = [(kind, 0) for kind in TUNING.kinds]
+        each = TUNING.runs_a_dimension
+        mixed = [n for n in TUNING.mixtures if runs > n * each * TUNING.dimensions(outputs)]
+        local = [n for n in TUNING.experts if runs > n * each * (outputs + parameters + 2)]
+        mixed = mixed if runs > TUNING.runs_for_the_largest else mixed[:2]
+        return names + [("mixed", n) for n in mixed] + [("local", n) for n in local[::-2][:2]]
 
     def density(self, kind: str, count: int) -> Density:
+        """The first three have Student's errors: about a plane, a curved mean, and that with a
+        scale that depends on the parameters. The others give that last one other errors."""
         if kind == "linear":
             return LocationScale(self.inputs, self.outputs, flat).student
         if kind in ("even", "uneven"):
             return (self._even if kind == "even" else self._uneven).student
-        if kind in ("alike", "separate"):
-            return self._uneven.separate(kind == "alike", self.rng)
+        if kind == "alike":
+            return self._uneven.alike(self.rng)
         return self._uneven.mixed(count, kind == "local", self.rng)

@@ -28,16 +28,46 @@ from calibrant_core.numerics.regression import (
     best_regression,
     curved_features,
 )
+from calibrant_core.tuning import heuristic
 
-_CONTRASTS = 60
-"""The runs among which each held-out one must find its own parameters."""
-_MOST_JUDGED = 2400
-_RUNS_AN_OUTPUT = 6
-"""With fewer, only summaries are used."""
-_NEGLIGIBLE = 0.04
-_SPIKE, _AROUND_A_SPIKE = 0.1, 0.4
-"""A spike's runs are this much closer together than those about the data. It claims this share of
-the way to the data."""
+
+@dataclass(frozen=True)
+class Tuning:
+    contrasts: int = 60
+    """The runs among which each held-out one must find its own parameters."""
+    most_judged: int = 2400
+    """Held-out runs, from which the weights are found."""
+    runs_an_output: int = 6
+    """With fewer, only summaries are used."""
+    negligible: float = 0.04
+    """A density with less than this share of the weight is dropped."""
+    spike: float = heuristic(0.1, off=0)
+    """A heap of runs is a spike if it is this share as wide as the runs about the data are."""
+    around_a_spike: float = 0.4
+    """Runs within this share of the way from a spike to the data belong to it."""
+    runs_for_spikes: int = 400
+    """Those that are searched for one."""
+    runs_a_neighbour: int = 12
+    fewest_neighbours: int = 5
+    """A heap's width is the distance that holds one run in the first number, or else the second."""
+    fewest_apart: int = 40
+    """Runs that must be left outside a spike."""
+    worst_contrast: int = 50
+    best_contrast: int = -500
+    """Limits on a difference of log densities, so that no one run decides the weights."""
+    first_weight: float = 0.7
+    """Of all the densities together, where the search for the weights starts."""
+    most_outputs: int = 100
+    """With more, only summaries are used."""
+    fewest_farther: float = heuristic(20, off=1e9)
+    """Runs far from the posterior, for densities that are fitted to all runs."""
+    most_ranked: int = 300
+    """New runs on which it is checked."""
+
+
+TUNING = Tuning()
+
+
 Name = tuple[str, str, int]
 
 
@@ -48,16 +78,19 @@ def _apart_from_any_spike(values: Floats, observed: Floats) -> Callable[[Floats]
     """
     sd = values.std(axis=0) + 1e-300
     some, neighbours = (
-        values[:: max(len(values) // 400, 1)] / sd,
-        max(min(len(values), 400) // 12, 5),
+        values[:: max(len(values) // TUNING.runs_for_spikes, 1)] / sd,
+        max(
+            min(len(values), TUNING.runs_for_spikes) // TUNING.runs_a_neighbour,
+            TUNING.fewest_neighbours,
+        ),
     )
     distances = scipy.spatial.distance.cdist(np.vstack([some, observed / sd]), some)
     reaches = np.sort(distances, axis=1)[:, min(neighbours, len(some) - 1)]
     spike = int(np.argmin(reaches[:-1]))
-    radius = _AROUND_A_SPIKE * distances[-1, spike]
+    radius = TUNING.around_a_spike * distances[-1, spike]
     if (
-        reaches[spike] >= _SPIKE * min(reaches[-1], distances[-1, spike])
-        or (distances[spike] > radius).sum() < 40
+        reaches[spike] >= TUNING.spike * min(reaches[-1], distances[-1, spike])
+        or (distances[spike] > radius).sum() < TUNING.fewest_apart
     ):
         radius = -1
 
@@ -70,7 +103,9 @@ def _apart_from_any_spike(values: Floats, observed: Floats) -> Callable[[Floats]
 
 def stacked(contrasts: Floats) -> Floats:
     """Weights, from each candidate's log densities by run and contrast, less those of its own."""
-    contrasts = np.nan_to_num(contrasts, nan=50).clip(-500, 50)
+    contrasts = np.nan_to_num(contrasts, nan=TUNING.worst_contrast).clip(
+        TUNING.best_contrast, TUNING.worst_contrast
+    )
 
     def loss(weights: Floats) -> tuple[float, Floats]:
         logits = np.tensordot(weights, contrasts, 1)
@@ -82,13 +117,13 @@ def stacked(contrasts: Floats) -> Floats:
     whole = scipy.optimize.LinearConstraint(np.ones((1, count)), 0, 1)
     found = scipy.optimize.minimize(
         loss,
-        np.full(count, 0.7 / count),
+        np.full(count, TUNING.first_weight / count),
         jac=True,
         method="SLSQP",
         bounds=[(0, 1)] * count,
         constraints=[whole],
     )
-    weights = np.where(found.x > _NEGLIGIBLE * found.x.sum(), found.x, 0)
+    weights = np.where(found.x > TUNING.negligible * found.x.sum(), found.x, 0)
     return np.asarray(weights * min(found.x.sum(), 1) / (weights.sum() or 1))
 
 
@@ -151,8 +186,8 @@ class LearntLikelihood:
         usable = np.asarray((np.abs(values) < 1e100).all(axis=1))
         self._apart = _apart_from_any_spike(values[usable & near], observed)
         usable[usable] = self._apart(values[usable])
-        self.taught: Mask = usable & near
-        self.whitened = Whitener(points[self.taught])
+        self.training: Mask = usable & near
+        self.whitened = Whitener(points[self.training])
         self._log_chance = None
         if not usable[near].all():
             self._log_chance = chance_of_working(points[near], usable[near], rng)
@@ -185,29 +220,33 @@ class LearntLikelihood:
 
     def _names(self, runs: int) -> list[Name]:
         parameters, names = self.inputs.shape[1], list[Name]()
-        if direct := self.size <= min(runs / _RUNS_AN_OUTPUT, 100):
+        if direct := self.size <= min(runs / TUNING.runs_an_output, TUNING.most_outputs):
             names += [("outputs", *each) for each in Family.names(runs, parameters, self.size)]
             names += [
-                ("all runs", kind, 0) for kind in ("linear", "even") if len(self.farther) > 20
+                ("all runs", kind, 0)
+                for kind in ("linear", "even")
+                if len(self.farther) > TUNING.fewest_farther
             ]
         if self.size > 2 * parameters + 1 or not direct:
             names += [
-                ("summaries", *each) for each in Family.names(runs, parameters, 2 * parameters)[1:]
+                ("summaries", *each)
+                for each in Family.names(runs, parameters, 2 * parameters)
+                if each[0] != "linear"
             ]
         return names
 
     def _contrasts(
         self, names: list[Name], rows: Ints, folds: int, pulse: Callable[[], None]
     ) -> Floats:
-        found, size = list[Floats](), min(_CONTRASTS, len(rows) // folds)
+        found, size = list[Floats](), min(TUNING.contrasts, len(rows) // folds)
         for held_out in np.array_split(rows, folds):
-            if len(found) * size >= _MOST_JUDGED:
+            if len(found) * size >= TUNING.most_judged:
                 break
             candidates, densities = _Candidates(self, np.setdiff1d(rows, held_out)), []
             for name in names:
                 pulse()
                 densities.append(candidates.density(*name))
-            for first in range(0, min(len(held_out), _MOST_JUDGED) - size // 2, size):
+            for first in range(0, min(len(held_out), TUNING.most_judged) - size // 2, size):
                 block = np.roll(held_out, -first)[:size]
                 logs = np.array(
                     [density(self.features[block], self.inputs[block]) for density in densities]
@@ -240,7 +279,7 @@ class LearntLikelihood:
         if not self.size or len(points) < 2:
             return points[:0]
         alike = self._apart(values)
-        points, values = points[alike][:300], values[alike][:300]
+        points, values = points[alike][: TUNING.most_ranked], values[alike][: TUNING.most_ranked]
         features = self._features(np.vstack([values, self._values]))[: len(values)]
         weights = special.softmax(self._stack(features, self.whitened(points)), axis=1)
         below = np.einsum("ij,ijp->ip", weights, points[None] < points[:, None])

@@ -5,7 +5,7 @@ it drew them [papamakarios2019]. Rounds are of the same sizes whatever the budge
 which is resumed with more runs finds its earlier ones.
 """
 
-from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -14,55 +14,97 @@ from scipy import special
 
 from calibrant_core.arrays import Floats, Mask
 from calibrant_core.diagnostics import Code
-from calibrant_core.evaluation.overlap import lag_for
+from calibrant_core.emulate.support import Support
+from calibrant_core.evaluation.pipeline import Pending, Pipeline, lag_for
 from calibrant_core.evaluation.run_table import RunTable
 from calibrant_core.methods.posterior.emulator.direct_likelihood import direct_likelihood
 from calibrant_core.methods.posterior.emulator.learnt_likelihood import LearntLikelihood
-from calibrant_core.methods.posterior.emulator.support import Support
-from calibrant_core.methods.posterior.study import Sampled, Study
+from calibrant_core.methods.posterior.study import EARLIER_DRAWS, Sampled, Study
+from calibrant_core.tuning import PerParameter, heuristic
 
-_ROUND, _SMALL_BUDGET = 80, 700
-_FEWEST_STEPS = 14
-"""Rounds overlap only so far that the budget holds this many times their lag."""
-_LATE_SHARE = 0.45
-"""Of the runs from the prior, at most. If rounds overlap, the next is drawn without them."""
-_POWER = 0.6
-"""Of the likelihood from which a round is drawn, so that it is wider, and keeps lesser modes."""
-_FROM_THE_PRIOR = 0.06
-_MOST_TAUGHT, _MOST_TAUGHT_AT_LAST = 2500, 8000
-_HELD, _TOO_FEW_HELD = 0.9, 0.8
+
+@dataclass(frozen=True)
+class Tuning:
+    round_size: int = 80
+    small_budget: int = 700
+    """Below this many runs, the rounds are smaller."""
+    fewest_lags: int = 14
+    """Rounds overlap only so far that the budget holds this many times their lag."""
+    late_share: float = 0.45
+    """Of the runs from the prior, at most. If rounds overlap, the next is drawn without them."""
+    power: float = heuristic(0.6, off=1.0)
+    """Of the likelihood from which a round is drawn, so that it is wider, and keeps lesser
+    modes."""
+    from_the_prior: float = heuristic(0.06, off=0.0)
+    """The share of each round that is drawn from the prior, in case a mode was lost."""
+    most_training_runs: int = 2500
+    most_final_runs: int = 8000
+    """The latest near runs that are learnt from: between rounds, and at the end."""
+    held: float = 0.9
+    """The level of the intervals that new runs check."""
+    too_few_held: float = 0.8
+    """A coverage below this is a fault, unless chance explains it."""
+    round_a_parameter: int = 8
+    """A round has at least so many runs for each parameter."""
+    rounds_if_small: int = 9
+    least_round: int = 20
+    """On a small budget: the number of rounds, and their least size."""
+    from_the_prior_first: PerParameter = PerParameter(8, 30)
+    """The least runs before anything is learnt, and the least that count as near."""
+    fewest_working: PerParameter = PerParameter(4, 16)
+    """Of those."""
+    final_folds: int = 5
+    folds: int = 3
+    """Of the cross-validation that weights the densities."""
+    near: float = 0.002
+    """Runs with a likelihood above this quantile of a round's count as near."""
+    rounds_before_growing: int = 10
+    growth: float = 0.4
+    """After so many rounds, each has this share of the runs so far."""
+    region_draws: int = 600
+    """That mark out a round's region."""
+    widening: tuple[float, float] = heuristic((1, 1.3), off=(1, 1))
+    """The range of the factor by which they are moved outwards."""
+    false_alarms: float = 0.002
+    """Of the check, for all the parameters together."""
+
+
+TUNING = Tuning()
 
 
 class _Round(NamedTuple):
     size: int
     """Without the points from the prior."""
     region: Floats
-    wait: Callable[[], RunTable]
+    runs: RunTable
 
 
 class _Rounds:
     def __init__(self, study: Study, lag: int):
         self.study, objective, size = study, study.objective, study.prior.size
         self.size = (
-            max(_ROUND, 8 * size) if study.runs >= _SMALL_BUDGET else max(study.runs // 9, 20)
+            max(TUNING.round_size, TUNING.round_a_parameter * size)
+            if study.runs >= TUNING.small_budget
+            else max(study.runs // TUNING.rounds_if_small, TUNING.least_round)
         )
-        self._least = max(2 * self.size, 8 * size + 30)
+        self._least = max(2 * self.size, TUNING.from_the_prior_first(size))
         self._observed = objective.observed[objective.fitted]
         numbers = np.repeat(
             np.arange(len(objective.parts)), [len(s.observed) for s in objective.series]
         )
         self._series = numbers[objective.fitted]
         first = study.prior.sample(min(self._least, study.left), study.rng)
-        late = first[len(first) - min(lag, int(_LATE_SHARE * len(first))) :]
-        wait = study.begin(first[: len(first) - len(late)], at_once=lag > 0)
-        self.begun = [_Round(0, late, study.begin(late))] if lag else []
-        """Those that are under way, the oldest first."""
-        self.runs = wait()
-        if self.begun and self.runs.worked.sum() < self._least / 2:
-            self.runs += self.begun.pop().wait()
+        late = first[len(first) - min(lag, int(TUNING.late_share * len(first))) :]
+        early = study.submit(first[: len(first) - len(late)])
+        self.pipeline = Pipeline[_Round](lag)
+        if lag:
+            self.pipeline.add(study.submit(late).then(partial(_Round, 0, late)))
+        self.runs = early.wait()
+        if lag and self.runs.worked.sum() < self._least / 2:
+            self.runs += self.pipeline.take().runs
         while self.runs.worked.sum() < self._least / 2 and study.left > study.runs / 2:
             self.runs += study.simulate(study.prior.sample(self.size, study.rng))
-        study.need(self.runs, 4 * size + 16)
+        study.need(self.runs, TUNING.fewest_working(size))
         self.values = study.as_observed(self.runs)
         self.near: Mask = np.ones(len(self.runs), bool)
         self.count = 1
@@ -70,7 +112,7 @@ class _Rounds:
     def learn(self, last: bool = False) -> None:
         study, points = self.study, self.study.prior.snapped(self.runs.points)
         study.say(f"learning from round {self.count}")
-        most = _MOST_TAUGHT_AT_LAST if last else _MOST_TAUGHT
+        most = TUNING.most_final_runs if last else TUNING.most_training_runs
         kept = np.cumsum(self.near[::-1])[::-1] <= most
         self.learnt = LearntLikelihood(
             points[kept],
@@ -80,9 +122,9 @@ class _Rounds:
             self._series,
             study.rng,
             study.say,
-            5 if last else 3,
+            TUNING.final_folds if last else TUNING.folds,
         )
-        self._around = self.runs.points[kept][self.learnt.taught]
+        self._around = self.runs.points[kept][self.learnt.training]
         self._support = Support(self._around, study.rng)
         self._ceiling = float(self.learnt.of_the_outputs(study.prior.snapped(self._around)).max())
         self.direct = direct_likelihood(study, self.runs, self._learnt)
@@ -100,79 +142,71 @@ class _Rounds:
             return self.study.sample(lambda points: power * direct(points), None, count)
         return self.study.sample(partial(self._learnt, power=power), self._around, count)
 
-    def begin(self, points: Floats, region: Floats, explored: int = 0) -> _Round:
+    def region(self, least: int = 0) -> Floats:
+        """Draws that are wider than the posterior, at which a round may be run."""
+        count = max(least, TUNING.region_draws)
+        return self.study.widened(self.draws(count, TUNING.power), count, TUNING.widening)
+
+    def submit(self, points: Floats, region: Floats, explored: int = 0) -> Pending[_Round]:
         study = self.study
         every = np.vstack([points, study.prior.sample(explored, study.rng)]) if explored else points
-        return _Round(len(points), region, study.begin(every, study.evaluate.batch > 1))
-
-    def add(self, begun: _Round) -> tuple[RunTable, Floats]:
-        """Wait for its runs, and keep near all those that lie in the region of its draws."""
-        study, region = self.study, begun.region
         study.say(f"running round {self.count + 1}")
-        new = begun.wait()
+        return study.submit(every).then(partial(_Round, len(points), region))
+
+    def add(self, done: _Round) -> tuple[RunTable, Floats]:
+        """Take in its runs, and keep near all those that lie in the region of its draws."""
+        study, region, new = self.study, done.region, done.runs
         values, before = study.as_observed(new), len(self.runs)
         self.runs, self.values, self.count = (
             self.runs + new,
             np.vstack([self.values, values]),
             self.count + 1,
         )
-        merits, usable = (
+        log_likelihoods, usable = (
             self._of_the_outputs(self.runs.points),
             np.isfinite(self.values).all(axis=1),
         )
-        enough = np.sort(merits[usable])[-self._least :][0]
-        self.near = merits >= min(np.quantile(self._of_the_outputs(region), 0.002), enough)
-        self.near[before : before + begun.size] = True
-        self._readmit(np.asarray(usable))
-        return new, values
-
-    def _readmit(self, usable: Mask) -> None:
-        """A far run that came as close to the data as near ones do may show a mode that was
-        lost."""
-        distances = np.full(len(usable), np.inf)
-        distances[usable] = (
-            (self.learnt.scales(self.values[usable]) - self.learnt.scales.observed) ** 2
-        ).sum(axis=1)
-        strays = np.flatnonzero(
-            ~self.near & (distances < np.quantile(distances[self.near & usable], 0.2))
+        enough = np.sort(log_likelihoods[usable])[-self._least :][0]
+        self.near = log_likelihoods >= min(
+            np.quantile(self._of_the_outputs(region), TUNING.near), enough
         )
-        scaled = self.runs.points / self.runs.points.std(axis=0)
-        for stray in strays[np.argsort(distances[strays])[:10]]:
-            self.near[np.argsort(((scaled - scaled[stray]) ** 2).sum(axis=1))[:5]] = True
+        self.near[before : before + done.size] = True
+        return new, values
 
 
 def emulate_likelihood(study: Study) -> Sampled:
-    lag = lag_for(study.evaluate.batch, study.runs / _FEWEST_STEPS)
+    lag = lag_for(study.evaluate.batch, study.runs / TUNING.fewest_lags)
     rounds = _Rounds(study, lag)
-    begun = rounds.begun
-    with study.evaluate.meter.holding_back(0, 0.15):
+    pipeline = rounds.pipeline
+    with study.keeping_time():
         while study.left >= rounds.size // 2:
             rounds.learn()
-            size = max(
-                rounds.size, int(0.4 * len(rounds.runs)) * (len(rounds.runs) >= 10 * rounds.size)
-            )
-            region = study.widened(rounds.draws(max(size, 600), _POWER), max(size, 600), (1, 1.3))
-            explored = int(_FROM_THE_PRIOR * min(size, study.left))
-            begun.append(rounds.begin(region[: min(size, study.left) - explored], region, explored))
-            while begun and sum(each.size for each in begun[1:]) >= lag:
-                rounds.add(begun.pop(0))
+            size = rounds.size
+            if len(rounds.runs) >= TUNING.rounds_before_growing * size:
+                size = int(TUNING.growth * len(rounds.runs))
+            region = rounds.region(size)
+            explored = int(TUNING.from_the_prior * min(size, study.left))
+            points = region[: min(size, study.left) - explored]
+            pipeline.add(rounds.submit(points, region, explored))
+            for done in pipeline.due():
+                rounds.add(done)
     rounds.learn()
-    earlier, count = rounds.draws(max(study.check_runs, 1000)), study.last_round
-    learnt, region = rounds.learnt, study.widened(rounds.draws(600, _POWER), 600, (1, 1.3))
-    check = rounds.begin(np.resize(earlier, (count, earlier.shape[1])), region)
-    for each in begun:
-        rounds.add(each)
-    checked, values = rounds.add(check)
+    earlier, count = rounds.draws(max(study.check_runs, EARLIER_DRAWS)), study.last_round
+    learnt, region = rounds.learnt, rounds.region()
+    check = rounds.submit(np.resize(earlier, (count, earlier.shape[1])), region)
+    for done in pipeline.rest():
+        rounds.add(done)
+    checked, values = rounds.add(check.wait())
     ranks = learnt.ranks(study.prior.snapped(checked.points), values)
     rounds.learn(last=True)
     study.say("drawing")
     sampled = Sampled(rounds.draws(study.wanted), checked, earlier, rounds.count)
     if ranks.size and not rounds.direct:
-        held = (np.abs(ranks - 0.5) <= _HELD / 2).mean(axis=0)
+        held = (np.abs(ranks - 0.5) <= TUNING.held / 2).mean(axis=0)
         sampled.checks["emulator_coverage"] = worst = float(held.min())
-        if worst < _TOO_FEW_HELD and special.bdtr(
-            round(worst * len(ranks)), len(ranks), _HELD
-        ) < 0.002 / len(held):
+        if worst < TUNING.too_few_held and special.bdtr(
+            round(worst * len(ranks)), len(ranks), TUNING.held
+        ) < TUNING.false_alarms / len(held):
             sampled.reasons.append(
                 Code.EMULATOR_WRONG.withholds(
                     f"On {len(ranks)} new runs, the emulator's 90% intervals held the true "

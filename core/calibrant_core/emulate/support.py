@@ -1,5 +1,7 @@
 """The region in which an emulator has runs to go by."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from numpy.random import Generator
 
@@ -7,12 +9,21 @@ from calibrant_core.arrays import Floats
 from calibrant_core.numerics.mixtures import best_fitted
 
 
+@dataclass(frozen=True)
+class Tuning:
+    margin: float = 1.1
+    """The region reaches so many times as far as its farthest run."""
+
+
+TUNING = Tuning()
+
+
 class Support:
     """Ellipsoids around the clusters of the runs. The posterior may pass them only a little."""
 
     def __init__(self, points: Floats, rng: Generator):
         self._clusters = best_fitted(points, rng)
-        self._radius = 1.1 * self._distances(points).max()
+        self._radius = TUNING.margin * self._distances(points).max()
 
     def _distances(self, points: Floats) -> Floats:
         return np.asarray(np.sqrt(self._clusters.distances(points).min(axis=0)))

@@ -6,6 +6,7 @@ that does nothing drops out, and so do interactions that are not there.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import scipy  # its larger parts load on first use, which spares most commands
@@ -13,17 +14,45 @@ from scipy import linalg
 
 from calibrant_core.arrays import Floats
 
+
+@dataclass(frozen=True)
+class Tuning:
+    most_to_tune: int = 600
+    """Points. The likelihood costs the cube of their number."""
+    most_columns_to_tune: int = 32
+    """Outputs. More would hardly change the kernel."""
+    iterations: int = 60
+    """Of the search for the hyperparameters."""
+    least_nugget: float = 1e-6
+    """Of the outputs' variance. With less, rounding errors would show in the variances."""
+    tolerance: float = 3e-5
+    """Of that search."""
+    memory: int = 30
+    """Of L-BFGS."""
+    cost_unit: int = 20
+    """The cost is divided by this, so that the search's first step is of about the right length."""
+    log_scales: tuple[int, int] = (-9, 5)
+    """The bounds of the log of the kernel's scale."""
+    first_log_nugget: int = -3
+    """Where its search starts."""
+    kinks_less: int = 4
+    """By this the cosines' log variance starts below the line's."""
+    prior_sds: tuple[int, int] = (3, 10)
+    """Of the logs of the scale and of the nugget."""
+    decay_unit: float = 0.3
+    """The unit of the polynomials' decay in that search."""
+
+
+TUNING = Tuning()
+_IMPOSSIBLE = 1e6
+"""The cost of a kernel that cannot be factorised."""
+
 _DEGREES, _COSINES = np.arange(1, 13), np.arange(1, 37)
-_MOST_TO_TUNE = 600
-"""Points. The likelihood costs the cube of their number."""
-_MOST_COLUMNS_TO_TUNE = 32
-_ITERATIONS = 60
-_LEAST_NUGGET = 1e-6
-"""Of the outputs' variance. With less, rounding errors would show in the variances."""
 _BOUNDS = np.array([(-18, 3), (0, 5), (-20, 2)])
 """Of an input's hyperparameters: the log variance of its line, how fast those of higher degrees
 fall, and the log variance of its first cosine."""
 _PRIOR_SD = np.array([6, 1.5, 6])
+"""Of the same three, about where their search starts."""
 
 
 class Features:
@@ -36,7 +65,10 @@ class Features:
         self._values = values
         raw = self._raw(nodes)
         self._means, self._scales = raw.mean(axis=0), np.ones(raw.shape[1])
-        self.exponents, self.offsets = np.zeros((raw.shape[1], 3)), np.zeros(raw.shape[1])
+        self.exponents, self.offsets = (
+            np.zeros((raw.shape[1], len(_BOUNDS))),
+            np.zeros(raw.shape[1]),
+        )
         """The features' log variances are `exponents @ hyperparameters + offsets`."""
         if values is None:
             self.exponents[:, 0] = 1
@@ -81,12 +113,17 @@ class AnovaProcess:
         """The kernel between the points, without the nugget."""
         self.precision = _inverse(self.signal + np.diag(self.noise))[0]
         self.coefficients = self.precision @ ys
-        self.residuals = self.coefficients / self.precision.diagonal()[:, None]
+        self.held_out = self.coefficients / self.precision.diagonal()[:, None]
         """Each point's, from a fit to all the others ([rasmussen2006], eq. 5.12)."""
+
+    def __call__(self, xs: Floats) -> Floats:
+        columns = enumerate(zip(self.features, xs.T, self.seen, strict=True))
+        terms = [self.term(at, features(x), seen) for at, (features, x, seen) in columns]
+        return np.asarray(self.scale * np.prod(terms, axis=0) @ self.coefficients)
 
     def _adopt(self, hyperparameters: Floats) -> None:
         self.scale, self.nugget = np.exp(hyperparameters[:2])
-        pairs = zip(self.features, hyperparameters[2:].reshape(-1, 3), strict=True)
+        pairs = zip(self.features, hyperparameters[2:].reshape(-1, len(_BOUNDS)), strict=True)
         self.variances = [np.exp(each.exponents @ own + each.offsets) for each, own in pairs]
 
     def term(self, at: int, left: Floats, right: Floats) -> Floats:
@@ -104,13 +141,20 @@ class AnovaProcess:
         return kernel
 
     def _tuned(self, ys: Floats, counts: Floats, tick: Callable[[], None]) -> Floats:
-        size, step = len(self.seen), -(-ys.shape[1] // _MOST_COLUMNS_TO_TUNE)
-        ys, counts = ys[:_MOST_TO_TUNE, ::step], counts[:_MOST_TO_TUNE]
-        seen = [own[:_MOST_TO_TUNE] for own in self.seen]
-        start = np.r_[0, -3, np.tile([-np.log(size + 1), 1, -np.log(size + 1) - 4], size)]
-        sds = np.r_[3, 10, np.tile(_PRIOR_SD, size)]
-        bounds = np.vstack([(-9, 5), (np.log(_LEAST_NUGGET), 1), np.tile(_BOUNDS, (size, 1))])
-        units = np.r_[1, 1, np.tile([1, 0.3, 1], size)]  # so that all curve about alike
+        size, step = len(self.seen), -(-ys.shape[1] // TUNING.most_columns_to_tune)
+        ys, counts = ys[: TUNING.most_to_tune, ::step], counts[: TUNING.most_to_tune]
+        seen = [own[: TUNING.most_to_tune] for own in self.seen]
+        line = -np.log(size + 1)
+        start = np.r_[
+            0, TUNING.first_log_nugget, np.tile([line, 1, line - TUNING.kinks_less], size)
+        ]
+        sds = np.r_[TUNING.prior_sds, np.tile(_PRIOR_SD, size)]
+        bounds = np.vstack(
+            [TUNING.log_scales, (np.log(TUNING.least_nugget), 1), np.tile(_BOUNDS, (size, 1))]
+        )
+        units = np.r_[
+            1, 1, np.tile([1, TUNING.decay_unit, 1], size)
+        ]  # so that all curve about alike
 
         def objective(scaled: Floats) -> tuple[float, Floats]:
             tick()
@@ -120,7 +164,7 @@ class AnovaProcess:
             try:
                 precision, log_determinant = _inverse(signal + np.diag(self.nugget / counts))
             except linalg.LinAlgError:
-                return 1e6, np.zeros(len(given))
+                return _IMPOSSIBLE, np.zeros(len(given))
             solved = precision @ ys
             slope = precision - solved @ solved.T / ys.shape[1]
             by_nugget = slope.diagonal() @ (self.nugget / counts)
@@ -133,7 +177,9 @@ class AnovaProcess:
                 gradient.append((by_feature * variances) @ each.exponents)
             pulls = (given - start) / sds
             value = log_determinant + np.vdot(ys, solved) / ys.shape[1] + pulls @ pulls
-            return value / 20, (np.concatenate(gradient) + 2 * pulls / sds) * units / 20
+            return value / TUNING.cost_unit, (
+                np.concatenate(gradient) + 2 * pulls / sds
+            ) * units / TUNING.cost_unit
 
         found = scipy.optimize.minimize(
             objective,
@@ -141,13 +187,17 @@ class AnovaProcess:
             jac=True,
             method="L-BFGS-B",
             bounds=bounds / units[:, None],
-            options={"maxfun": _ITERATIONS, "ftol": 3e-5, "maxcor": 30},
+            options={
+                "maxfun": TUNING.iterations,
+                "ftol": TUNING.tolerance,
+                "maxcor": TUNING.memory,
+            },
         )
         return np.asarray(found.x * units)
 
 
 def _inverse(matrix: Floats) -> tuple[Floats, float]:
-    """And the log of its determinant."""
+    """The inverse of a positive definite matrix, and the log of the matrix's determinant."""
     root = linalg.cholesky(matrix, lower=True, overwrite_a=True, check_finite=False)
     log_determinant = 2 * np.log(root.diagonal()).sum()
     lower = linalg.lapack.dpotri(root, lower=True, overwrite_c=True)[0]
