@@ -54,6 +54,7 @@ nav:
       - explanation/searches.md
       - How auto works: explanation/auto.md
       - explanation/uncertainty.md
+      - explanation/likelihood.md
       - explanation/cache.md
       - explanation/faults.md
       - explanation/architecture.md
@@ -73,9 +74,11 @@ nav:
       - benchmarks/runs.md
       - benchmarks/waiting.md
       - benchmarks/intervals.md
+      - benchmarks/conformance.md
       - benchmarks/posteriors.md
       - benchmarks/sensitivity.md
       - benchmarks/procedures.md
+      - benchmarks/heuristics.md
       - benchmarks/overhead.md
       - benchmarks/faults.md
       - benchmarks/reading.md
