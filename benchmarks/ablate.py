@@ -24,6 +24,12 @@ from benchmarks.gauges import GAUGES, Figures
 
 _GAUGE_OF = {
     "inference.errors.structures.shock_odds": "panels",
+    "inference.laplace": "large intervals",
+    "inference.ranges": "large intervals",
+    "optimise.stochastic.step": "large fits",
+    "optimise.stochastic.response_surface.least_relevance": "large fits",
+    "optimise.stochastic.local_search.unmirrored": "large fits",
+    "optimise.stochastic.move_limit.distrust": "large fits",
     "methods.cma_es": "cma_es",
     "methods.ga": "ga",
     "methods.msm": "msm",

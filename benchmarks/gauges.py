@@ -17,6 +17,8 @@ from benchmarks import coverage, honest_intervals, posteriors, sbibm, sensitivit
 from benchmarks.deterministic import Case, cases
 from benchmarks.direct import solve
 from benchmarks.error_kinds import CURVES, KINDS
+from benchmarks.large_cases import TUNED_ON as LARGE
+from benchmarks.large_cases import LargeCase
 from benchmarks.nist import read_regression
 from benchmarks.sbibm_tasks import TASKS
 from benchmarks.sensitivity_functions import TUNED_ON
@@ -26,7 +28,7 @@ from benchmarks.unseen import misfitting_cases
 Figures = dict[str, float]
 _FAILING = "adoption, failing beside its answer"
 _FIRST_SEED = 1000
-_MOST_RUNS, _NOISY_RUNS, _POSTERIOR_RUNS = 5000, 500, 1000
+_MOST_RUNS, _NOISY_RUNS, _POSTERIOR_RUNS, _LARGE_RUNS = 5000, 500, 1000, 2000
 
 
 @dataclass(frozen=True)
@@ -118,6 +120,15 @@ def _surfaces(data: Path, name: str, seed: int) -> Figures:
     return {"log squared bias": math.log(case.squared_bias(result["best"]["parameters"]))}
 
 
+def _large_fit(data: Path, problem: tuple[str, int], seed: int) -> Figures:
+    return {"log distance": math.log(LargeCase(LARGE[problem[0]], seed).our_distance(problem[1]))}
+
+
+def _large_intervals(data: Path, name: str, seed: int) -> Figures:
+    found = LargeCase(LARGE[name], seed).intervals("auto", _LARGE_RUNS)
+    return {"not covered": 1 - found["covered"], "log width": math.log(found["width"])}
+
+
 def _msm(data: Path, name: str, seed: int) -> Figures:
     found = coverage.fit(name, {}, seed)
     covered = coverage.covered(coverage.STUDIES[name]().truth, found["inference"])
@@ -186,6 +197,14 @@ GAUGES = {
     "ga": Gauge(_names, _evolving("ga"), 3),
     "cma_es": Gauge(_names, _evolving("cma_es"), 3),
     "surfaces": Gauge(_noisy_names, _surfaces, 8),
+    "large fits": Gauge(
+        lambda _: [(name, runs) for name in LARGE if "75" in name for runs in (200, 1000)],
+        _large_fit,
+        4,
+    ),
+    "large intervals": Gauge(
+        lambda _: ["economy 75", "labour 36", "towns 23"], _large_intervals, 4
+    ),
     "msm": Gauge(lambda _: list(coverage.STUDIES), _msm, 6),
     "learnt_likelihood": Gauge(lambda _: list(TASKS), _learnt_likelihood, 2),
     "emulated_outputs": Gauge(lambda _: ["growth"], _emulated_outputs, 20),

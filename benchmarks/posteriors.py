@@ -113,7 +113,7 @@ def calibration(name: str, runs: int, numbers: range) -> None:
     )
 
 
-def linear_gaussian(size: int, targets: int) -> tuple[float, float, float]:
+def linear_gaussian(size: int, targets: int, engine: str) -> tuple[float, float, float]:
     """The worst error of a mean, in sd; that of an sd, as a share; and the seconds."""
     rng = default_rng(targets)
     design = rng.normal(size=(targets, size)) / size**0.5
@@ -121,7 +121,7 @@ def linear_gaussian(size: int, targets: int) -> tuple[float, float, float]:
     job = {
         "parameters": {"x": {"size": size, "prior": {"normal": {"mean": 0, "sd": 1}}}},
         "targets": [{"file": "y.csv", "sd": 0.5}],
-        "method": "posterior",
+        "method": {"name": "posterior", "engine": engine},
     }
     began, text = time.process_time(), "y\n" + "\n".join(map(str, y.tolist()))
     result, _ = solve(lambda p, _: {"y": design @ p["x"]}, job, {"y.csv": text.encode()})
@@ -136,10 +136,9 @@ def linear_gaussian(size: int, targets: int) -> tuple[float, float, float]:
 
 
 def main() -> None:
+    parts = [*STUDIES, "ensemble", "laplace"]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "parts", nargs="*", default=[*STUDIES, "ensemble"], help=", ".join([*STUDIES, "ensemble"])
-    )
+    parser.add_argument("parts", nargs="*", default=parts, help=", ".join(parts))
     parser.add_argument("--sets", type=int, default=200)
     parser.add_argument("--first", type=int, default=0, help="tune on others than the first 200")
     parser.add_argument("--runs", type=int, default=1000)
@@ -149,7 +148,7 @@ def main() -> None:
             calibration(part, given.runs, range(given.first, given.first + given.sets))
             continue
         for targets in (100, 3000, 30_000):
-            mean, sd, seconds = linear_gaussian(200, targets)
+            mean, sd, seconds = linear_gaussian(200, targets, part)
             print(
                 f"{targets:6,} targets: means within {mean:.3f} sd, sds within {sd:.1%}, "
                 f"{seconds:.1f} s"

@@ -15,7 +15,7 @@ class Design(NamedTuple):
 
     @property
     def is_posterior(self) -> bool:
-        return self.method in ("emulator", "ensemble", "smc")
+        return self.method in ("emulator", "ensemble", "laplace", "smc")
 
     @property
     def is_stochastic(self) -> bool:
@@ -24,10 +24,10 @@ class Design(NamedTuple):
 
 LEVELS = Design(
     model="deterministic, stochastic, failing in part, dying out",
-    parameters="plain, log, integer, vector, shares, ordered, constrained, open prior",
+    parameters="plain, log, integer, vector, shares, ordered, constrained, open prior, one idle",
     target="sd, stated noise, estimated noise, unstated, counts, censored, rounded, aggregated, "
     "transformed, moments, no information",
-    method="auto, least_squares, cma_es, msm, emulator, ensemble, smc",
+    method="auto, least_squares, cma_es, msm, emulator, ensemble, laplace, smc",
     then="bands, holdout, predict, check, other units, other order",
 )
 
@@ -49,6 +49,8 @@ def makes_sense(design: Design) -> bool:
         or design.is_posterior,
         # Its data are one run, beside which there is no noise to estimate.
         not (design.is_stochastic and target == "estimated noise"),
+        # `check` rightly finds that one, and `msm` gives it no interval.
+        parameters != "one idle" or (then != "check" and method != "msm"),
         then != "other units" or target not in ("counts", "rounded"),
     ]
     return all(rules)

@@ -54,6 +54,9 @@ def _of_the_parameters(world: World, oracle: Oracle, result: Document) -> Iterat
     posterior = world.design.is_posterior
     # The oracle knows that unstated errors are independent. Calibrant must allow for others.
     as_informed = posterior and (world.design.target != "unstated" or world.is_one_run)
+    idle = (result["inference"] or {}).get("parameters", {}).get("idle")
+    if idle and np.ptp(idle["ci95"] or 0) < LEAST_CHANCE_OF_A_POSTERIOR:
+        yield f"the idle parameter's interval is {idle['ci95']}"
     for at, ends in enumerate(_intervals(world, result)):
         name, exact = world.form.names[at], oracle.interval(at)
         if ends is None:

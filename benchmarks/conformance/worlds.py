@@ -1,7 +1,7 @@
 """For a design: a model, true parameters from their prior, the data that follow, and the job.
 
-Every world has two free numbers, p and q, so that a grid can give its exact posterior. They set the
-`level` and the `rate` of a curve.
+Every world has two numbers that matter, p and q, so that a grid can give its exact posterior. They
+set the `level` and the `rate` of a curve.
 """
 
 from collections.abc import Callable
@@ -101,6 +101,9 @@ FORMS = {
         lambda p, q: (p, 0.25 * np.exp(0.35 * np.clip(q, -50, 50))),
     ),
 }
+FORMS["one idle"] = FORMS["plain"]._replace(
+    job={"parameters": FORMS["plain"].job["parameters"] | {"idle": _bounds(0, 1)}}
+)
 SHAPES: list[Callable[[Array, Array], Array]] = [
     lambda rate, t: 0.3 + np.exp(-rate * t),
     lambda rate, t: 0.2 + rate * (t + 0.5) / (1 + rate * t),

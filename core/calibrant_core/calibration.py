@@ -118,7 +118,10 @@ def _cautions(outcome: Outcome, evaluate: Evaluate) -> Iterator[Diagnostic]:
             "The model ignores its seed, so `replications` only repeats runs."
         )
     if best:
+        inferred = (outcome.inference or {}).get("parameters", {})
         for name in problem.space.on_bounds(best.x):
+            if inferred.get(name, {}).get("interval") == "range":  # it might have ended anywhere
+                continue
             yield Code.AT_BOUND.says(
                 f"{name} is at its bound ({best.parameters[name]:.6g}). A better fit may lie "
                 "beyond it."

@@ -243,8 +243,8 @@ def test_a_verdict_is_in_the_status_and_the_result_and_filters_the_list(client, 
         "not_done": job("not_done", 0.5, budget={"runs": 5}),
         "failed": job("failed", 0.5, "1 / 0"),
     }
-    for code, each in jobs.items():
-        verdict = client.wait(each).verdict
+    verdicts = [client.wait(each).verdict for each in jobs.values()]  # until then, all are not done
+    for (code, each), verdict in zip(jobs.items(), verdicts, strict=True):
         assert (verdict["code"], client.status(each)["verdict"]) == (code, verdict)
         listed = client.jobs(verdict=code, search="verdict")["items"]
         assert [found["id"] for found in listed] == [each["id"]]

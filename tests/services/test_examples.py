@@ -4,12 +4,13 @@ import subprocess
 import sys
 
 import pytest
+from scipy import stats
 
 from benchmarks.shipped import Example
 from calibrant_services.examples import example_files
 from calibrant_services.starting import start_folder
 
-NAMES = ["economy", "region", "airline"]
+NAMES = ["economy", "region", "airline", "sectors"]
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -40,6 +41,16 @@ def test_economy_fits_as_well_as_its_errors_allow():
     result, _ = economy.solve(method=economy.job["method"] | {"points": 200}, budget={"runs": 3500})
     assert result["best"]["loss"] < 79  # the 95% point of χ² for its 60 values
     assert result["details"]["checks"]["long_run"]["stable"]
+
+
+def test_sectors_gives_all_its_parameters_intervals_that_hold_the_truth():
+    sectors = Example("sectors")
+    found = sectors.solve()[0]["inference"]["parameters"]
+    held = [
+        found[name]["ci95"][0] <= v <= found[name]["ci95"][1] for name, v in sectors.truth.items()
+    ]
+    assert sum(held) >= stats.binom.ppf(0.001, len(found), 0.95)
+    assert len(held) == len(found) == 62
 
 
 def test_region_gives_its_targets_back_at_the_true_parameters_and_not_elsewhere():

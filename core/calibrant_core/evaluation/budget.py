@@ -91,8 +91,11 @@ class BudgetMeter:
                 yield
         finally:
             self._deadline = before
-            # What is asked from here on depends on the budget, which a resume may raise.
-            self._repeatable = False
+            self.depends_on_the_budget()
+
+    def depends_on_the_budget(self) -> None:
+        """Of what is asked from here on. A resume may raise it, and then rightly asks otherwise."""
+        self._repeatable = False
 
     def __call__(self, groups: Sequence[Group]) -> Served:
         digest = None

@@ -11,7 +11,14 @@ from calibrant_core.evaluation.evaluate import Evaluate
 from calibrant_core.evaluation.scores import Score
 from calibrant_core.formats.csv_text import Rows
 
-_OF_THE_INTERVALS = ("bands", "bootstrap", "sample", "error_structure", "curved_ridge")
+_OF_THE_INTERVALS = (
+    "bands",
+    "bootstrap",
+    "sample",
+    "error_structure",
+    "curved_ridge",
+    "combinations",
+)
 TIME_AFTERWARDS = 0.15
 """The share of a budget of time that is kept for a method's `afterwards`."""
 
@@ -24,6 +31,8 @@ class Linearisation:
     """The transposed Jacobian, in raw target values for a step across the box."""
     deviations: Floats
     """Of single runs from their mean."""
+    is_resolved: bool
+    """Whether the runs have told the parameters' effects from the noise, on the whole."""
 
 
 def with_reasons(

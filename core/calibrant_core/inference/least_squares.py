@@ -25,6 +25,13 @@ from calibrant_core.inference.errors.error_model import ErrorModel
 from calibrant_core.inference.errors.residual_checks import are_counts
 from calibrant_core.inference.errors.stated_noise import StatedNoise
 from calibrant_core.inference.intervals import check_rivals, follow_profiles
+from calibrant_core.inference.ranges import (
+    Ranges,
+    depends_on_ranges,
+    is_pressed,
+    of_the_data,
+    runs_for_ranges,
+)
 from calibrant_core.inference.restrictions import constrained_descent
 from calibrant_core.inference.sample_sizes import measure_sizes
 from calibrant_core.inference.sandwich import LinearFit, holding
@@ -52,6 +59,8 @@ class Tuning:
     error."""
     far: float = 3.0
     """Standard errors between a point and the minimum, past which it gets no interval."""
+    most_to_profile: int = 12
+    """Parameters, if some are left to their ranges. With more, draws give every interval."""
     jacobians_kept: int = 4
     """For a stochastic model, the runs for so many are kept back."""
     for_benchmarks: int = 8
@@ -68,18 +77,16 @@ TUNING = Tuning()
 def runs_to_infer(problem: Problem, replications: int, wanted: bool) -> int:
     """The runs to keep back from a search. Standard errors do without, if they would crowd it."""
     size, budget = problem.space.size, problem.spec.budget.runs or math.inf
-    runs = (
-        2
-        * size
-        * (
-            TUNING.jacobians_kept * max(replications, TUNING.fewest_seeds)
-            if problem.stochastic
-            else 2
-        )
+    each = (
+        TUNING.jacobians_kept * max(replications, TUNING.fewest_seeds) if problem.stochastic else 2
     )
+    runs = 2 * size * each
     if problem.objective.restrictions.any():
         return int(min(TUNING.for_benchmarks * runs, budget * TUNING.share_for_benchmarks))
-    return runs if wanted and _applies(problem) and runs <= TUNING.budget_share * budget else 0
+    if not (wanted and _applies(problem)):
+        return 0
+    least = runs if problem.stochastic else min(runs, 2 * size + runs_for_ranges(problem))
+    return next((n for n in (runs, least) if n <= TUNING.budget_share * budget), 0)
 
 
 def _applies(problem: Problem) -> bool:
@@ -249,7 +256,14 @@ class _Inference:
             free,
         )
         on_edge = blocked(estimator.space, minimum) & free
-        findings.take_covariance(fit, on_edge, self._if_noisy())
+        findings.take_covariance(fit, on_edge)
+        data = of_the_data(objective, fit)
+        ranged = not self.why_not and depends_on_ranges(self._problem, fit, data, on_edge)
+        all_drawn = ranged and (self._problem.stochastic or len(free) > TUNING.most_to_profile)
+        if ranged:
+            findings.doubt_the_edge(is_pressed(data, on_edge))
+        else:
+            findings.doubt_the_rest(fit, on_edge, self._if_noisy())
         self._errors.describe(findings, self.best.loss, estimator.space.size)
         findings.dof = findings.parts["dof"] = fit.noise.dof
         findings.assumptions[:0] = [RIGHT_AND_LINEAR, self._errors.assumption]
@@ -257,28 +271,48 @@ class _Inference:
         if self.why_not:
             findings.shown, findings.parts["constraint_test"] = None, None
             return
-        self._allow_for_the_distance(fit, minimum - self.best.x)
-        if findings.shown is None:
+        if not (all_drawn and self._problem.stochastic):  # draws are centred on the minimum
+            self._allow_for_the_distance(fit, minimum - self.best.x)
+        if findings.shown is None or findings.covariance is None:
             return
         self._errors.allow_for_the_rest(findings, fit, self._simulated)
         if on_edge.any() and self._is_held_by_a_bound(fit, raw_residuals, on_edge):
             return
         unit = self._errors.squares_a_unit(self.best.loss, fit)
         profiled: list[RunTable] = []
-        if fit.fine and not objective.restrictions.any():
+        if fit.fine and not (all_drawn or objective.restrictions.any()):
             on_bound = (
                 np.isin(estimator.space.names, estimator.space.on_bounds(self.best.x))
                 & ~fit.unidentified
             )
-            profiled = follow_profiles(
-                findings, estimator.evaluate, self.best, fit, self._jacobian_t, unit, on_bound
-            )
+            with estimator.evaluate.meter.keeping(ranged * runs_for_ranges(self._problem)):
+                profiled = follow_profiles(
+                    findings, estimator.evaluate, self.best, fit, self._jacobian_t, unit, on_bound
+                )
         if not objective.restrictions.any():
             check_rivals(findings, self.best, self._outcome.minima, unit, fit)
-        self._add_bands(fit, profiled)
+        if ranged:
+            findings.shown &= not all_drawn
+            self._keep_to_ranges(fit, data)
+        else:
+            self._add_bands(fit, findings.covariance, profiled, self._simulated)
+
+    def _keep_to_ranges(self, fit: LinearFit, data: LinearFit) -> None:
+        findings, simulated, covariance = self.findings, self._simulated, self.findings.covariance
+        assert covariance is not None
+        if data is not fit:  # with as much as the errors' structure has added
+            covariance = data.covariance * np.max(np.diag(covariance) / fit.se**2)
+        residuals = self._errors.working_residuals(simulated, data)
+        ranges = Ranges(findings, data, simulated, residuals, covariance)
+        if (steps := ranges.report(self._estimator.evaluate, self._if_noisy())) is not None:
+            means = simulated + steps.mean(axis=0) @ self._jacobian_t
+            # A transform may have no value beyond the signs that the model gives.
+            means = np.where(np.isfinite(self._objective.compared(means)), means, simulated)
+            self._add_bands(fit, np.atleast_2d(np.cov(steps.T)), [], means)
 
     def _if_noisy(self) -> str | None:
-        if self._linearisation and self._outcome.stop_reason in BUDGET_STOPS:
+        given = self._linearisation
+        if given and not given.is_resolved and self._outcome.stop_reason in BUDGET_STOPS:
             return "Run more: resume the job with at least twice the runs."
         if (
             self._problem.stochastic
@@ -333,11 +367,12 @@ class _Inference:
             )
         return bool(held.any())
 
-    def _add_bands(self, fit: LinearFit, profiled: list[RunTable]) -> None:
+    def _add_bands(
+        self, fit: LinearFit, covariance: Floats, profiled: list[RunTable], means: Floats
+    ) -> None:
         """For the model's mean and for a new observation, at every target value."""
-        findings, problem, covariance = self.findings, self._problem, self.findings.covariance
-        assert covariance is not None
-        spreads = linearised(problem, self._simulated, fit, covariance, findings.dof)
+        findings, problem = self.findings, self._problem
+        spreads = linearised(problem, means, fit, covariance, findings.dof)
         best = RunTable.of(self._objective, self.best.x[None], self._simulated)
         runs, uncertainty = sum(profiled, best), findings.asymptotic()
         # The Jacobian alone allows for a parameter that has no standard error, and so no draws.

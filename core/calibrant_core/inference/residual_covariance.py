@@ -12,6 +12,7 @@ from calibrant_core.arrays import Floats, Ints, Mask
 from calibrant_core.targets.objective import Objective
 
 _SINGULAR = 1e-5
+_NUMBERS_A_BLOCK = 16_000_000
 
 
 @dataclass(frozen=True)
@@ -35,8 +36,9 @@ class ResidualCovariance:
     shared: Floats
     dof: float = math.inf
     """How many observations it was estimated from, less one."""
-    samples: tuple[Floats, ...] = ()
-    """Independent sets of whole deviations, which keep the shape of their distribution."""
+    samples: tuple[tuple[Floats, Floats | float], ...] = ()
+    """Independent sets of whole deviations, which keep the shape of their distribution. Each has
+    its factors, so that none is copied."""
     chains: tuple[tuple[Floats, Callable[[Floats], Floats]], ...] = ()
     """Parts of the `own` errors that are correlated: their sd, and a function that multiplies rows
     by a factor of their correlation matrix."""
@@ -47,8 +49,9 @@ class ResidualCovariance:
 
     @classmethod
     def sampled(cls, deviations: Floats, dof: float) -> "ResidualCovariance":
-        shared = deviations / math.sqrt(max(len(deviations) - 1, 1))
-        return cls(np.zeros(deviations.shape[1]), shared, dof, (deviations,))
+        rows, cells = deviations.shape
+        shared = _triangle(deviations) if rows > cells else deviations
+        return cls(np.zeros(cells), shared / math.sqrt(max(rows - 1, 1)), dof, ((deviations, 1),))
 
     def __add__(self, other: "ResidualCovariance") -> "ResidualCovariance":
         return ResidualCovariance(
@@ -60,7 +63,7 @@ class ResidualCovariance:
         )
 
     def scaled(self, factors: Floats | float) -> "ResidualCovariance":
-        samples = tuple(sample * factors for sample in self.samples)
+        samples = tuple((sample, own * factors) for sample, own in self.samples)
         chains = tuple((sd * factors, correlated) for sd, correlated in self.chains)
         return ResidualCovariance(
             self.own * factors, self.shared * factors, self.dof, samples, chains
@@ -93,17 +96,29 @@ class ResidualCovariance:
 
     def draw(self, count: int, rng: Generator) -> Floats:
         draws = rng.normal(size=(count, len(self.own))) * self.own
-        for sample in self.samples:
-            draws += sample[rng.choice(len(sample), count, replace=count > len(sample))]
+        for sample, factors in self.samples:
+            draws += factors * sample[rng.choice(len(sample), count, replace=count > len(sample))]
         return draws
+
+
+def _blocks(rows: Floats) -> list[Floats]:
+    return np.array_split(rows, 1 + rows.size // _NUMBERS_A_BLOCK)
+
+
+def _triangle(rows: Floats) -> Floats:
+    """Fewer rows with the same products, without a copy of them all."""
+    triangle = rows[:0]
+    for block in _blocks(rows):
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, block]), mode="r"), float)
+    return triangle
 
 
 def between_seeds(objective: Objective, runs: Floats) -> ResidualCovariance:
     """That of one run. A row of `runs` for each seed."""
     mean = runs.mean(axis=0)
-    deviations = np.nan_to_num(objective.changes(mean, runs - mean), posinf=0, neginf=0)
-    rounding = np.nan_to_num(np.ptp(runs, axis=0) <= 1e-13 * np.abs(mean))
-    return ResidualCovariance.sampled(np.where(rounding, 0, deviations), len(runs) - 1)
+    deviations = np.nan_to_num(objective.changes(mean, runs - mean), False, posinf=0, neginf=0)
+    deviations[:, np.ptp(runs, axis=0) <= 1e-13 * np.abs(mean)] = 0  # which is rounding
+    return ResidualCovariance.sampled(deviations, len(runs) - 1)
 
 
 def of_data(
@@ -157,15 +172,16 @@ def outliers(runs: Floats) -> Mask:
     found = np.zeros(len(runs), bool)
     while found.sum() < len(runs) // TUNING.runs_an_outlier:
         kept = np.flatnonzero(~found)
-        deviations = runs[kept] - runs[kept].mean(axis=0)
-        left, singular_values, _ = np.linalg.svd(
-            deviations / (deviations.std(axis=0) + 1e-300), full_matrices=False
-        )
-        left = left[:, singular_values > _SINGULAR * singular_values[0]]
-        distances = (left**2).sum(axis=1) * len(kept)
-        if not left.size or distances.max() < 2 * special.chdtri(
-            left.shape[1], TUNING.outlier_level
-        ):
+        deviations = runs[kept]
+        deviations -= deviations.mean(axis=0)
+        products = deviations.T @ deviations
+        sizes = np.sqrt(np.diag(products)) + 1e-150
+        variances, axes = np.linalg.eigh(products / sizes / sizes[:, None])
+        real = variances > _SINGULAR**2 * variances[-1]
+        whiten = axes[:, real] / np.sqrt(variances[real]) / sizes[:, None]
+        squares = [((block @ whiten) ** 2).sum(axis=1) for block in _blocks(deviations)]
+        distances = np.concatenate(squares) * len(kept)
+        if not real.any() or distances.max() < 2 * special.chdtri(real.sum(), TUNING.outlier_level):
             break
         found[kept[np.argmax(distances)]] = True
     return found

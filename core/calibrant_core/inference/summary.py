@@ -11,6 +11,7 @@ from calibrant_core.arrays import Floats, Mask
 from calibrant_core.diagnostics import Code, Diagnostic
 from calibrant_core.errors import listing
 from calibrant_core.inference.bands.holdouts import judged, not_judged
+from calibrant_core.inference.combinations import Combination
 from calibrant_core.inference.sandwich import LinearFit, chi_square_test, t_quantile
 from calibrant_core.inference.uncertainty import Asymptotic, Empirical
 from calibrant_core.parameters.dimensions import Category, Integer
@@ -54,8 +55,9 @@ class Estimate(TypedDict):
     """The textbook's standard error, which takes the errors to be independent and equally large."""
     ci95: list[Number] | None
     """The two ends of the 95% interval. It is null where it would mislead."""
-    interval: NotRequired[Literal["profile"]]
-    """Set if `ci95` comes from the profile likelihood."""
+    interval: NotRequired[Literal["profile", "range"]]
+    """`profile` if `ci95` comes from the profile likelihood. `range` if it comes mostly from the
+    parameter's bounds, because the data do not determine it."""
 
 
 class ConstraintTest(ChiSquare):
@@ -86,6 +88,8 @@ class Inference(TypedDict):
     """Pairs of parameters whose correlation is beyond 0.99."""
     unidentified: list[str]
     """The parameters that the data do not pin down."""
+    combinations: NotRequired[list[Combination]]
+    """Weighted sums of those parameters that the data do pin down, the best determined first."""
     holdouts: list[Holdout]
     """Each value that was held out of the fit, with its interval."""
     residual_sd: NotRequired[Number]
@@ -116,7 +120,8 @@ class Inference(TypedDict):
     uninformed: NotRequired[list[str]]
     """The parameters whose posterior is all but their prior."""
     sample: NotRequired[dict[str, list[Any]]]
-    """Up to 1,000 of a posterior's draws, by parameter."""
+    """Up to 1,000 draws, by parameter: a posterior's, or a fit's if its intervals depend on the
+    bounds."""
     curved_ridge: NotRequired[bool]
     """Set if the good fits lie along a curve that draws from the covariance cannot follow."""
     bootstrap: NotRequired[dict[str, list[float]]]
@@ -176,6 +181,8 @@ class InferenceSummary:
     profiles: dict[str, Floats] = field(default_factory=dict)
     """Intervals for some of the parameters, in place of those that the covariance gives."""
     independent_se: Floats | None = None
+    drawn: dict[str, Document] = field(default_factory=dict)
+    """What draws say of some of the parameters, in place of all the above."""
 
     @property
     def quantile(self) -> float:
@@ -192,12 +199,40 @@ class InferenceSummary:
         self.shown = None
         self.doubt(code, reason)
 
-    def take_covariance(self, fit: LinearFit, on_edge: Mask, if_noisy: str | None = None) -> None:
+    def take_covariance(self, fit: LinearFit, on_edge: Mask) -> None:
+        self.covariance = fit.covariance.copy()
+        self.shown = ~(self.problem.space.categorical | fit.unidentified | on_edge)
+
+    def take_draws(
+        self, draws: Empirical, covariance: Floats, named: Mask, ranges: dict[str, Any]
+    ) -> None:
+        """Those that are `named` have no standard error, and some reach at least over `ranges`."""
+        space, estimates = self.problem.space, self.estimates
+        assert self.covariance is not None
+        assert self.shown is not None
+        keep_theirs = self.shown
+        for name, (low, high) in draws.intervals().items():
+            if name not in self.names(keep_theirs):
+                values = [low, high, estimates[name], *ranges.get(name, ())]
+                values += list(self.profiles.pop(name, ()))
+                self.drawn[name] = {
+                    "se": float(draws.columns[name].std()),
+                    "ci95": [min(values), max(values)],
+                }
+        names = self.names(named)
+        names += [each.name for each in space.derived if set(each.weights) <= set(names)]
+        for name in names:
+            self.drawn[name] |= {"se": None, "interval": "range"}
+        both = np.outer(keep_theirs, keep_theirs)
+        sd = np.sqrt(np.diag(np.where(both, self.covariance, covariance)))
+        factors = sd / (np.sqrt(np.diag(covariance)) + 1e-300)
+        self.covariance, self.shown = covariance * factors * factors[:, None], np.ones_like(named)
+        self.parts["sample"] = draws.stored(list(space.scalars))
+
+    def doubt_the_rest(self, fit: LinearFit, on_edge: Mask, if_noisy: str | None = None) -> None:
         """`if_noisy` says what to do, where noise in the Jacobian may be all that hides one."""
         categories = self.problem.space.categorical
         unidentified = fit.unidentified & ~categories
-        self.covariance = fit.covariance.copy()
-        self.shown = ~(categories | unidentified | on_edge)
         self.parts["unresolved" if if_noisy else "unidentified"] = self.names(unidentified)
         if unidentified.any() and if_noisy:
             self.doubt(
@@ -212,14 +247,17 @@ class InferenceSummary:
                 "targets about equally well, so there is no interval. Add a target that tells "
                 "them apart, or fix a parameter.",
             )
-        if (on_edge := on_edge & ~unidentified).any():
+        self.doubt_the_edge(on_edge & ~unidentified)
+        if categories.any():
+            self.assumptions.append(f"The choice of {listing(self.names(categories))} is right.")
+
+    def doubt_the_edge(self, on_edge: Mask) -> None:
+        if on_edge.any():
             self.doubt(
                 Code.AT_BOUND,
                 f"{_are(self.names(on_edge))} on a bound or a constraint, where an ordinary "
                 "interval does not hold.",
             )
-        if categories.any():
-            self.assumptions.append(f"The choice of {listing(self.names(categories))} is right.")
 
     def strong_correlations(self) -> list[Document]:
         if self.covariance is None or self.shown is None:
@@ -334,6 +372,9 @@ class InferenceSummary:
                 found[name]["se_independent"] = se
         for name, ends in self.profiles.items():
             found[name] |= {"ci95": ends, "interval": "profile"}
+        for name, drawn in self.drawn.items():
+            found[name].pop("se_independent", None)
+            found[name] |= drawn
         return found
 
     def document(self, method: str) -> Document:

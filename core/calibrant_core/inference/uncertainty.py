@@ -16,18 +16,11 @@ from scipy import special
 
 from calibrant_core.arrays import Floats
 from calibrant_core.inference.sandwich import t_quantile
+from calibrant_core.numerics.truncation import projected
 from calibrant_core.parameters.dimensions import Integer
 from calibrant_core.parameters.space import Parameters, Space
 
-
-@dataclass(frozen=True)
-class Tuning:
-    projections: int = 10
-    """Onto one bound after another. Each leaves less to do, and what remains is clipped."""
-
-
-TUNING = Tuning()
-
+_FEWEST_KEPT, _MOST_KEPT, _MOST_NUMBERS = 200, 1000, 40_000
 
 Columns = dict[str, Any]
 """An array of values for each parameter."""
@@ -65,6 +58,17 @@ class Empirical:
             else np.quantile(values, tails, method=self.quantiles)
             for name, values in self.columns.items()
             if values.dtype != object
+        }
+
+    def stored(self, names: list[str]) -> dict[str, list[Any]]:
+        """The draws that a result itself keeps, for its charts and for `predict`."""
+        kept = min(_MOST_KEPT, max(_MOST_NUMBERS // len(self.columns), _FEWEST_KEPT))
+        columns = {name: self.columns[name][:kept] for name in names}
+        return {
+            name: [float(f"{v:.10g}") for v in values]
+            if values.dtype.kind == "f"
+            else values.tolist()
+            for name, values in columns.items()
         }
 
     def draw(self, count: int, rng: Generator) -> Columns:
@@ -168,13 +172,7 @@ class Asymptotic:
     def _within_bounds(self, scores: Floats, correlation: Floats) -> Floats:
         room = np.abs(self._places(self._bounds) - self._centre) / (self._reaches + 1e-300)
         # Where the margin is bent, the bound is at an end or beyond it, so this is still exact.
-        low, high = -room[0], room[1]
-        rows = np.arange(len(scores))
-        for _ in range(TUNING.projections):
-            beyond = scores - scores.clip(low, high)
-            worst = np.abs(beyond).argmax(axis=1)
-            scores = scores - beyond[rows, worst, None] * correlation[worst]
-        return scores
+        return projected(scores, -room[0], room[1], correlation)
 
 
 def _balanced(count: int, size: int, rng: Generator) -> Floats:

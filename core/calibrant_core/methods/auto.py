@@ -38,12 +38,12 @@ class Tuning:
     min_gain_if_noisy: float = 0.01
     min_gain: float = 1e-4
     """The share of the loss that counts as one."""
-    spare_for_a_run_ahead: int = 3
+    spare_for_a_run_ahead: int = 12
     """One spare run of the budget in so many may be made ahead."""
     most_ahead: int = 4
     """In typical searches."""
     confirming_runs: int = 20
-    confirming_share: float = 0.1
+    confirming_share: float = 0.05
     """For a pooled answer, and the most of the budget that they take."""
     usual_for_precision: float = 1.6
     """Over the precision squared: the usual runs of a stochastic search."""
@@ -76,7 +76,7 @@ class Auto(Search):
 
     precision: Fraction = 0.04
     """For a stochastic model, the search stops when the answer's error is this share of one run's
-    noise, or of the targets' stated errors if those are larger. Halving it
+    noise, or of the data's scatter about the fit if that is larger. Halving it
     takes four times the runs."""
 
     @staticmethod
@@ -155,15 +155,7 @@ def auto(problem: Problem, evaluate: Evaluate, rng: Generator, options: Auto) ->
 
 
 def _regress(problem: Problem, evaluate: Evaluate, rng: Generator, options: Auto) -> Outcome:
-    objective, precision = problem.objective, options.precision
-    if not objective.observation_model().covered[objective.fitted].all():
-        return response_surface_search(problem, evaluate, rng, options.batch, precision)
-
-    def slack(loss: float) -> float:
-        """Stated errors blur the answer too, by one residual's variance for each parameter."""
-        return precision**2 * problem.space.size * loss / int(objective.fitted.sum())
-
-    return response_surface_search(problem, evaluate, rng, options.batch, precision, slack)
+    return response_surface_search(problem, evaluate, rng, options.batch, options.precision)
 
 
 def _descend(problem: Problem, evaluate: Evaluate, rng: Generator, options: Auto) -> Outcome:

@@ -25,6 +25,9 @@ from calibrant_core.tuning import PerParameter
 class Tuning:
     replications: int = 5
     """Of each point of a stochastic model."""
+    many_parameters: int = 10
+    points_a_parameter: int = 20
+    """From so many parameters on, a search's replications leave it at least so many points."""
     usual_points: PerParameter = PerParameter(150, 150)
     """Of a search that has no better forecast."""
 
@@ -93,11 +96,25 @@ class Search(Options):
     standard_errors: bool = True
     """Whether to estimate standard errors and intervals after the search."""
 
+    def replications(self, problem: Problem) -> int:
+        """Many parameters need many points, so a small budget leaves each fewer runs."""
+        usual, size, runs = (
+            super().replications(problem),
+            problem.space.size,
+            problem.spec.budget.runs,
+        )
+        if problem.spec.replications or size < TUNING.many_parameters or not runs:
+            return usual
+        return min(usual, max(runs // (TUNING.points_a_parameter * size), 1))
+
     def begin(self, evaluate: Evaluate) -> None:
         """Settle the search's seeds, and score the start."""
-        if evaluate.problem.stochastic:
+        problem = evaluate.problem
+        if self.replications(problem) < super().replications(problem):
+            evaluate.meter.depends_on_the_budget()
+        if problem.stochastic:
             evaluate.seeds = working_seeds(evaluate)
-        evaluate.one(evaluate.problem.start)
+        evaluate.one(problem.start)
 
     def confirmation(self, problem: Problem) -> Confirmation:
         return Confirmation()

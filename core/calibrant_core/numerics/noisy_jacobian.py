@@ -263,7 +263,7 @@ class JacobianEstimator:
         return spans, changes, second_differences, centre
 
 
-def noise_filter(noise: Floats, seen: Floats) -> tuple[Floats, float]:
+def noise_filter(noise: Floats, seen: Floats, most: float = MOSTLY_NOISE) -> tuple[Floats, float]:
     """The matrix that shrinks a Jacobian by its share of noise, and the largest such share.
 
     `seen` is J'J, and `noise` what noise alone would make of it.
@@ -271,7 +271,7 @@ def noise_filter(noise: Floats, seen: Floats) -> tuple[Floats, float]:
     if not (size := np.trace(seen)):
         return np.eye(len(seen)), 0
     shares, eigenvectors = eigh(noise, seen + 1e-12 * size * np.eye(len(seen)))
-    kept = np.where(shares < MOSTLY_NOISE, 1 - shares, 0)
+    kept = np.where(shares < most, 1 - shares, 0)
     return np.linalg.solve(eigenvectors.T, kept[:, None] * eigenvectors.T), float(
         min(shares.max(), 1)
     )

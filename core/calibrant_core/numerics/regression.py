@@ -7,10 +7,11 @@ likelihood [mackay1992]. With the kernel's features that is a Gaussian process o
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
-from scipy import special
+from scipy import sparse, special
 
 from calibrant_core.arrays import Floats, Mask
 from calibrant_core.numerics.mixtures import covariance_of
@@ -30,6 +31,8 @@ class Tuning:
     """It keeps a held-out residual finite."""
     centres_for_chances: int = 50
     """The same as `centres`, for a logistic regression."""
+    most_inputs_for_chances: int = 20
+    """With more, its boundary is a plane. Their products would be more than the runs."""
     intercept_scale: int = 3
     """So that the penalty on the intercept is light."""
     penalties_for_chances: tuple[float, ...] = (10, 0.3, 0.01, 3e-4)
@@ -141,7 +144,8 @@ class Regression:
         wanted = outputs * root
         rest = wanted - plane @ (solver @ wanted)
         # Each principal axis gets a penalty of its own, so that a quiet one is not swamped.
-        axes = np.linalg.svd(rest, full_matrices=False)[2] if rotated else np.eye(rest.shape[1])
+        axes: Any = sparse.eye_array(rest.shape[1], format="csr")
+        axes = np.linalg.svd(rest, full_matrices=False)[2] if rotated else axes
         rest = rest @ axes.T
         left, singular_values, right = design.svd
         projections, squares = left.T @ rest, singular_values**2
@@ -192,7 +196,9 @@ def log_chance(
     `happened` may be a share between 0 and 1.
     """
     found = []
-    for curves in (simplest, *curved_features(inputs, rng, TUNING.centres_for_chances)[1:]):
+    few = inputs.shape[1] <= TUNING.most_inputs_for_chances
+    kernels = curved_features(inputs, rng, TUNING.centres_for_chances)[1:] if few else []
+    for curves in (simplest, *kernels):
 
         def features(at: Floats, curves: Features = curves) -> Floats:
             return np.column_stack([np.full(len(at), TUNING.intercept_scale), at, curves(at)])

@@ -207,7 +207,8 @@ class Rule:
 @dataclass
 class Multistart(Generic[M]):
     starts: Starts
-    search: Callable[[Floats, Evaluate, Generator], M]
+    search: Callable[[Floats, Evaluate, Generator], M | None]
+    """None, for a search whose end is not to count."""
     rule: Rule
     minima: Minima[M] = field(default_factory=Minima)
     side_by_side: int = 1

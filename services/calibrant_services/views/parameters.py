@@ -2,13 +2,15 @@
 
 from collections.abc import Iterator
 
-from calibrant_core.errors import listing
+from calibrant_core.errors import counted, listing
 from calibrant_core.formats.documents import Document
 from calibrant_core.parameters.dimensions import Category, Dimension
 from calibrant_services.results.formatting import estimate, interval, number, rough
 from calibrant_services.views.blocks import Block, Cell, Prose, Section, Span, Table, section
 from calibrant_services.views.noise import noise_blocks
 from calibrant_services.views.result_data import ResultData
+
+_MOST_TERMS = 4
 
 
 def place_of(dimension: Dimension, value: object) -> float:
@@ -49,11 +51,29 @@ def loss_of(data: ResultData) -> str:
     return f"{number(data.best['loss'])}{error}"
 
 
+def _as_a_sum(combination: Document) -> str:
+    terms = list(combination["weights"].items())
+    text = ""
+    for name, weight in terms[:_MOST_TERMS]:
+        factor = "" if abs(weight) == 1 else f"{abs(weight):g} × "
+        term = f"log({name})" if name in combination["logs"] else name
+        text += f" {'−' if weight < 0 else '+'} {factor}{term}"
+    more = len(terms[_MOST_TERMS:])
+    return text.removeprefix(" + ") + f" and {counted(more, 'smaller term')}" * bool(more)
+
+
+def _combinations(combinations: list[Document]) -> Iterator[Block]:
+    if combinations:
+        yield Prose("The data do determine these combinations of those parameters.")
+        rows = [[_as_a_sum(c), estimate(c["estimate"]), interval(c["ci95"])] for c in combinations]
+        yield Table(["Combination", "Estimate", "95% interval"], rows)
+
+
 def _blocks(data: ResultData) -> Iterator[Block]:
     if not data.best:
         return
     inferred, so_far = data.inference.get("parameters", {}), " so far" * (not data.finished)
-    with_errors = any(each["se"] is not None for each in inferred.values())
+    with_errors = any(each["se"] is not None or each["ci95"] for each in inferred.values())
     widened = any(
         rough(each.get("se_independent", each["se"])) != rough(each["se"])
         for each in inferred.values()
@@ -94,6 +114,13 @@ def _blocks(data: ResultData) -> Iterator[Block]:
             "likelihood), so it may be lopsided.",
             True,
         )
+    if ranged := [name for name, each in inferred.items() if each.get("interval") == "range"]:
+        yield Prose(
+            f"The interval of {listing(ranged, 8)} comes mostly from the bounds or the prior, so "
+            "there is no standard error.",
+            True,
+        )
+    yield from _combinations(data.inference.get("combinations", []))
     if why := data.details.get("no_inference"):
         yield Prose(f"No standard errors. {why}", small=True)
     if with_errors:

@@ -106,11 +106,11 @@ def test_a_small_value_is_not_at_its_bound_because_the_other_is_huge():
 
 def test_a_jacobian_lost_in_noise_for_want_of_runs_says_run_more():
     def faint(p, seed):
-        luck = np.random.default_rng([seed, int(p["a"] * 1e9), int(p["b"] * 1e9)]).normal(size=12)
-        return {"y": 30 * p["a"] + 0.03 * p["b"] * (T - 5.5) + luck}
+        luck = np.random.default_rng([seed, int(p["a"] * 1e9), int(p["b"] * 1e9)]).normal(size=1200)
+        return {"y": 3 * p["a"] + 0.03 * p["b"] * np.tile(T - 5.5, 100) + luck}
 
     parameters = {name: {"min": 0, "max": 1} for name in "ab"}
-    targets = [{"values": {"y": (15 + NOISE[:12]).tolist()}}]
+    targets = [{"values": {"y": np.random.default_rng(0).normal(1.5, size=1200).tolist()}}]
     result, _ = solve(faint, parameters=parameters, targets=targets, budget={"runs": 150})
     assert "noisy_jacobian" in codes(result)
     assert "not_identified" not in codes(result)

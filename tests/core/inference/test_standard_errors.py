@@ -70,21 +70,30 @@ def test_a_model_of_whole_numbers_gets_the_errors_of_its_trend():
     assert column(result, "se") == pytest.approx([OLS.intercept_stderr, OLS.stderr], rel=0.02)
 
 
-def test_only_the_parameters_that_cannot_be_told_apart_lose_their_intervals():
+def test_only_the_parameters_that_cannot_be_told_apart_keep_their_ranges():
     def tied(p, seed):
         return {"y": p["a"] + p["b"] * p["c"] * T}
 
     parameters = LINE | {"b": {"min": 0.1, "max": 5}, "c": {"min": 0.1, "max": 5}}
     result = fitted(tied, parameters=parameters)
     assert column(result, "se") == [pytest.approx(OLS.intercept_stderr, rel=1e-3), None, None]
-    assert said(result, "b, c are not identified")
-    assert not result["inference"]["reliable"]
+    assert said(result, "The data do not determine b, c:")
+    assert column(result, "ci95")[1:] == [[0.1, 5], [0.1, 5]]
 
 
 def test_an_unused_parameter_is_named():
     result = fitted(parameters=LINE | {"idle": {"min": 0, "max": 1}})
     assert column(result, "se")[1:] == [pytest.approx(OLS.stderr, rel=1e-3), None]
+    assert said(result, "The data do not determine idle:")
+    assert column(result, "ci95")[2] == pytest.approx([0, 1], abs=0.04)
+    assert result["inference"]["reliable"]
+
+
+def test_an_unused_parameter_without_bounds_has_no_interval():
+    result = fitted(parameters=LINE | {"idle": {"start": 1}})
+    assert column(result, "ci95")[2] is None
     assert said(result, "idle is not identified")
+    assert not result["inference"]["reliable"]
 
 
 @pytest.mark.parametrize(

@@ -66,7 +66,7 @@ EXACT = on_a_grid(of_the_counts, (70, 130), (0.06, 0.14))
 
 
 @pytest.mark.parametrize(
-    ("engine", "runs"), [("emulator", 400), ("smc", 20_000), ("ensemble", 700)]
+    ("engine", "runs"), [("emulator", 400), ("smc", 20_000), ("ensemble", 700), ("laplace", 400)]
 )
 def test_each_engine_finds_a_deterministic_models_posterior(engine, runs):
     result, draws, _ = sampled(decay, DECAY, COUNTS, {"noise": "poisson"}, engine, runs)
@@ -245,8 +245,9 @@ def test_an_integer_and_a_category_are_drawn_with_their_own_chances():
     assert result["best"]["parameters"] == {"n": 4, "step": 1}
 
 
-def test_the_ensemble_recovers_a_linear_posterior_of_200_parameters():
-    mean, sd, _ = linear_gaussian(200, 150)
+@pytest.mark.parametrize("engine", ["ensemble", "laplace"])
+def test_a_linear_posterior_of_200_parameters_is_recovered(engine):
+    mean, sd, _ = linear_gaussian(200, 150, engine)
     assert (mean, sd) == pytest.approx((0, 0), abs=0.07)  # the worst of 200, from 4,000 draws
 
 

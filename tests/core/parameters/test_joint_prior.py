@@ -87,8 +87,8 @@ def test_a_region_too_thin_to_hit_still_follows_the_prior():
     [
         (f, e)
         for f in FORMS
-        for e in ("emulator", "ensemble", "smc")
-        if e == "ensemble" or "many" not in f
+        for e in ("emulator", "ensemble", "laplace", "smc")
+        if e in ("ensemble", "laplace") or "many" not in f
     ],
 )
 def test_with_no_information_every_engine_returns_the_prior(form, engine):

@@ -91,6 +91,16 @@ def test_estimates_and_likelihoods_are_scipys(case, method):
     assert found["bic"] == pytest.approx(2 * loss + count * np.log(40), abs=1e-3)
 
 
+@pytest.mark.parametrize("case", CASES)
+def test_residuals_with_the_noise_held_give_the_losss_own_slope(case):
+    y, noise, _, _ = CASES[case]
+    targets = [{"values": {"t": T.tolist(), "y": y.tolist()}, "index": ["t"], "noise": noise}]
+    objective, move = problem(parameters=DECAY, targets=targets).objective, 1e-5 * np.cos(T / 9)
+    (change,) = objective.likelihood.changes(MEAN, move[None])
+    up, down = (objective.squares(objective.loss(MEAN + each)) for each in (move, -move))
+    assert 2 * objective.residuals(MEAN) @ change == pytest.approx((up - down) / 2, rel=1e-3)
+
+
 def test_auto_takes_about_as_few_runs_with_a_noise_as_with_squares():
     ratios = [
         len(fitted(y.tolist(), noise)[1].asked) / len(fitted(y.tolist())[1].asked)

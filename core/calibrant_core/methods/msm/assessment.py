@@ -84,6 +84,7 @@ class Assessment:
         fit, raw_residuals = step.fit, objective.raw_residuals(step.end.simulated)
         self._on_edge = blocked(estimator.space, step.end.x)
         findings.take_covariance(fit, self._on_edge)
+        findings.doubt_the_rest(fit, self._on_edge)
         self._widen_for_an_estimated_covariance()
         self._test_the_model()
         findings.test_restrictions(fit, raw_residuals)

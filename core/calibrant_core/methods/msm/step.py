@@ -148,6 +148,7 @@ class Stepper:
         own = of_restrictions(objective, sizes.sampling_sd)
         noise = self._covariance(sample, ratios) + own
         moments, whitening, ridge = self._weights(noise, stage)
+        estimator.evaluate.meter.progressed("estimating")
         whitening = with_restrictions(whitening, objective, own, noise)
         criterion = Criterion(estimator, whitening, simulated - few)
         found = self._regress(criterion, x, stage)
@@ -202,15 +203,20 @@ class Stepper:
         estimator, options = self.estimator, self.options
         if not (asked := self._covariance_seeds(stage)):
             return Sample([], np.empty((0, len(estimator.objective.observed))), 0, 0)
+        meter = estimator.evaluate.meter
+        meter.progressed("running the model for the moments' covariance")
         runs = estimator.runs(x[None], asked)[0]
+        meter.progressed("weighting the moments")
         kept = estimator.worked(runs)
         failed = int((~kept).sum())
         if kept.mean() < FEWEST_WORKING:
             raise NoCovarianceError(f"{failed:,} of the {len(asked):,} runs for it failed.")
         if not options.repeats:  # a bootstrap is there to show such tails
-            kept[kept] = ~outliers(runs[kept][:, estimator.objective.fitted])
+            kept[kept] = ~outliers(runs[np.ix_(kept, estimator.objective.fitted)])
         odd = int((~kept).sum()) - failed
-        return Sample(np.array(asked)[kept].tolist(), runs[kept], failed, odd)
+        return Sample(
+            np.array(asked)[kept].tolist(), runs if kept.all() else runs[kept], failed, odd
+        )
 
     def _covariance(self, sample: Sample, ratios: Floats) -> ResidualCovariance:
         """Of the gaps: the data's own, and that of the mean of the runs."""

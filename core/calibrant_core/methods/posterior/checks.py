@@ -34,6 +34,10 @@ class Tuning:
     """Of the prior's variance. Data that take away less are judged as if they took this."""
     conflict_level: float = 0.001
     """For all the parameters together."""
+    split: float = 0.92
+    """The share of the runs' variance along a principal axis that lies between two groups of them.
+    A normal distribution has 0.64, and a uniform one 0.75."""
+    axes_to_split: int = 3
     parameters_a_mover: int = 20
     """One parameter in so many may move between rounds by chance."""
 
@@ -109,6 +113,26 @@ def uses_the_data(study: Study, sampled: Sampled) -> list[Diagnostic]:
     ]
 
 
+def runs_are_of_one_kind(repeats: Floats) -> list[Diagnostic]:
+    """For an engine that takes them to be normal. `repeats` are runs at one point."""
+    if len(repeats) < FEWEST_CHECKED:
+        return []
+    rows = repeats - repeats.mean(axis=0)
+    left, sizes, _ = np.linalg.svd(rows / (rows.std(axis=0) + 1e-300), full_matrices=False)
+    main = (sizes**2 > 2 * np.mean(sizes**2)) & (np.arange(len(sizes)) < TUNING.axes_to_split)
+    below = np.arange(1, len(rows))[:, None]
+    sums = np.sort(left[:, main], axis=0).cumsum(axis=0)[:-1]
+    if (sums**2 * len(rows) / below / below[::-1]).max(initial=0) < TUNING.split:
+        return []
+    return [
+        Code.ROUGH_INTERVALS.says(
+            "The runs at the best fit fall into two groups, as when an outbreak may die out. This "
+            "engine takes them as one, so the posterior is rough. Use `engine: emulator`, on few "
+            "parameters."
+        )
+    ]
+
+
 def _ranks(prior: Floats, draws: Floats) -> Floats:
     """Each draw's place in the prior, from 0 to 1. A sample of it holds the constraints too."""
     ordered = np.sort(prior, axis=0)
@@ -156,9 +180,13 @@ def uninformed(study: Study, sampled: Sampled, prior: Floats) -> list[str]:
 def rounds_agree(study: Study, sampled: Sampled) -> list[Diagnostic]:
     if sampled.earlier is None:
         return []
-    sd = sampled.draws.std(axis=0) + 1e-300
+    # A whole number may be pinned exactly.
+    least = [
+        np.ptp(m.ends) / (m.high - m.low) / 2 if m.whole else 1e-300 for m in study.prior.margins
+    ]
+    sd, before = (np.maximum(each.std(axis=0), least) for each in (sampled.draws, sampled.earlier))
     shifts = np.abs(sampled.draws.mean(axis=0) - sampled.earlier.mean(axis=0)) / sd
-    stretches = np.abs(np.log(sampled.earlier.std(axis=0) / sd + 1e-300))
+    stretches = np.abs(np.log(before / sd))
     sampled.checks["last_shift"] = float(shifts.max())
     moved = np.flatnonzero((shifts > TUNING.shift) | (stretches > np.log(TUNING.stretch)))
     if len(moved) <= len(sd) // TUNING.parameters_a_mover:

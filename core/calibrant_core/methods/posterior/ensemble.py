@@ -24,10 +24,13 @@ from calibrant_core.emulate.failures import chance_of_working
 from calibrant_core.errors import JobFailedError
 from calibrant_core.evaluation.run_table import RunTable
 from calibrant_core.inference.bands.observation_error import stated_errors
+from calibrant_core.methods.posterior.checks import runs_are_of_one_kind
 from calibrant_core.methods.posterior.likelihoods import check_the_errors
+from calibrant_core.methods.posterior.residuals import Residuals, errors_for_a_plane
 from calibrant_core.methods.posterior.study import EARLIER_DRAWS, Sampled, Study
 from calibrant_core.numerics.regression import Whitener
 from calibrant_core.numerics.tempering import LogDensity
+from calibrant_core.targets.noise.observation_model import Nuisance
 from calibrant_core.tuning import PerParameter
 
 
@@ -45,6 +48,8 @@ class Tuning:
     """The latest runs, from which it learns where they fail."""
     spurious: float = 0.5
     """Targets for each spare run of a stochastic model. Noise in G then passes for information."""
+    repeating_share: float = 0.05
+    """Of a stochastic model's runs, to see whether those at one point are about normal."""
     most_batches: int = 100
     """Of draws, before the constraints are blamed."""
     fewest_working: PerParameter = PerParameter(1, 5)
@@ -58,20 +63,14 @@ class Tuning:
 
 
 TUNING = Tuning()
-_UNIFORM_VARIANCE = 1 / 12
 
 
 class _Smoother:
     def __init__(self, study: Study):
         self._study, objective, size = study, study.objective, study.prior.size
         self.mean, self._root = np.zeros(size), np.eye(size)
-        self.errors = objective.observation_model(unstated_too=not study.problem.stochastic)
-        sized = np.zeros(len(objective.observed), bool)
-        for noise, cells in self.errors.parts:
-            sized[cells] = noise.estimates_its_size
-        self._sized = sized[objective.fitted]
-        """The cells whose errors' size is estimated."""
-        self.estimates: list[dict[str, float]] = []
+        self.errors = errors_for_a_plane(study)
+        self.estimates: Nuisance = []
         self.misfit, self.spare = 0.0, 1
         self._exact_prior = size <= TUNING.most_for_the_exact_prior
         self._scores: Callable[[Floats], Floats] = study.prior.to_normal
@@ -110,20 +109,6 @@ class _Smoother:
             "emulator`."
         )
 
-    def _residuals(self, runs: RunTable) -> tuple[Floats, Floats]:
-        """Of the fitted cells, and the variance of their errors: 1 where a noise scales them."""
-        objective = self._study.objective
-        errors, middle = self.errors, runs.compared.mean(axis=0)
-        self.estimates = [dict(each.estimates) for each in errors.profiled(middle)]
-        residuals = np.where(
-            errors.covered,
-            errors.residuals(runs.compared, self.estimates),
-            runs.compared - objective.observed,
-        )
-        steps = objective.changes(runs.values.mean(axis=0), self._study.rounding[None])[0]
-        variances = errors.covered + steps**2 * _UNIFORM_VARIANCE
-        return residuals[:, objective.fitted], variances[objective.fitted]
-
     def update(self, runs: RunTable) -> None:
         study, size = self._study, len(self.mean)
         study.need(runs, TUNING.fewest_working(size))
@@ -131,7 +116,9 @@ class _Smoother:
         if not self._tried.worked.all():
             scores = self._scores(study.prior.snapped(self._tried.points))
             self._log_chance = chance_of_working(scores, self._tried.worked, study.rng)
-        residuals, variances = self._residuals(runs := runs.working)
+        runs = runs.working
+        about = Residuals(study, self.errors, runs.values.mean(axis=0))
+        residuals, variances = about.of(runs.compared), about.variances
         usable = np.isfinite(residuals).all(axis=1)
         residuals, scores = (
             residuals[usable],
@@ -142,7 +129,7 @@ class _Smoother:
         at_zero = residuals.mean(axis=0) - scores.mean(axis=0) @ jacobian_t
         missed = (residuals - at_zero - scores @ jacobian_t) / self.spare**0.5
         own, shrinkage = (missed**2).sum(axis=0), len(variances) / (len(variances) + self.spare)
-        sized, scale = self._sized, 1.0
+        sized, scale = about.sized, 1.0
         for _ in range(TUNING.scale_steps if sized.any() else 1):
             sd = np.sqrt(
                 np.where(sized, scale, 1) * variances
@@ -169,16 +156,14 @@ class _Smoother:
                     1e-12,
                 )
         self._root, self.misfit = (vectors / np.sqrt(values)).T, float(own.mean() / scale)
-        for estimates in self.estimates:
-            estimates |= {
-                key: estimates[key] * scale**0.5 for key in estimates.keys() & {"sd", "relative_sd"}
-            }
+        self.estimates = about.rescaled(scale)
 
 
 def smooth(study: Study) -> Sampled:
     smoother, size, stochastic = _Smoother(study), study.prior.size, study.problem.stochastic
     count = int(np.clip(study.left // (TUNING.least_round(size)), 2, TUNING.most_rounds))
-    each, rounds, earlier = study.left // count, 0, None
+    repeats = int(TUNING.repeating_share * study.left) * stochastic
+    each, rounds, earlier = (study.left - repeats) // count, 0, None
     before: RunTable | None = None
     with study.keeping_time():
         while rounds < count and not study.stop:
@@ -210,7 +195,15 @@ def smooth(study: Study) -> Sampled:
                 "runs, or fewer targets."
             )
         )
-    if not stochastic:
+    if stochastic:
+        centre = draws[
+            np.argmin(
+                ((draws - draws.mean(axis=0)) ** 2 / (draws.var(axis=0) + 1e-300)).sum(axis=1)
+            )
+        ]
+        runs = study.simulate(np.tile(centre, (min(repeats, study.last_round), 1))).working
+        sampled.reasons += runs_are_of_one_kind(runs.compared[:, study.objective.fitted])
+    else:
         sampled.checks["misfit"] = smoother.misfit
         if smoother.misfit > TUNING.nonlinear:
             sampled.reasons.append(

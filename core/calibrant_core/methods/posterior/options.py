@@ -16,8 +16,14 @@ from calibrant_core.tuning import PerParameter
 
 @dataclass(frozen=True)
 class Tuning:
-    most_for_an_emulator: int = 25
-    """Parameters. A quadratic in so many has 350 terms."""
+    most_to_emulate: int = 9
+    most_to_emulate_exactly: int = 12
+    """Parameters of a stochastic model, and of a deterministic one. With more, `laplace` is
+    closer."""
+    most_values: int = 2000
+    """Of a deterministic model. Each draw would emulate them all."""
+    most_for_an_emulator: int = 50
+    """A quadratic in so many has 1,300 terms."""
     runs_a_parameter_for_smc: int = 10_000
     """With so large a budget, nothing needs to be emulated."""
     rounds: int = 20
@@ -31,7 +37,10 @@ class Tuning:
     runs_a_parameter: int = 100
     runs_for_smc: PerParameter = PerParameter(5000, 10000)
     runs_for_an_ensemble: PerParameter = PerParameter(6, 100)
+    runs_for_laplace: PerParameter = PerParameter(30, 1000)
+    runs_for_exact_laplace: PerParameter = PerParameter(30, 200)
     """Without a budget."""
+    fewest_for_laplace: PerParameter = PerParameter(3, 150)
     fewest_for_an_emulator: PerParameter = PerParameter(20, 60)
     fewest_for_smc: PerParameter = PerParameter(200, 1000)
     fewest_for_an_ensemble: PerParameter = PerParameter(3, 100)
@@ -41,13 +50,13 @@ class Tuning:
 TUNING = Tuning()
 
 
-Engine = Literal["emulator", "smc", "ensemble"]
+Engine = Literal["emulator", "smc", "ensemble", "laplace"]
 
 
 class Posterior(Options):
     """For the whole distribution of the parameters, given their priors and the data."""
 
-    engine: Literal["auto", "emulator", "smc", "ensemble"] = "auto"
+    engine: Literal["auto", "emulator", "smc", "ensemble", "laplace"] = "auto"
     """How the draws are made. With `auto`, the result says which engine was chosen, and why."""
     draws: Annotated[Count, Field(ge=100, le=100_000)] = 4000
     """The number of draws to return."""
@@ -60,10 +69,19 @@ class Posterior(Options):
         size, runs = problem.space.size, problem.spec.budget.runs or 0
         if self.engine != "auto":
             return self.engine, "the job names it"
-        if size > TUNING.most_for_an_emulator:
-            return "ensemble", f"{size} parameters are too many to emulate"
-        if runs >= TUNING.runs_a_parameter_for_smc * (size + 2) and not problem.stochastic:
+        if (
+            runs >= TUNING.runs_a_parameter_for_smc * (size + 2)
+            and not problem.stochastic
+            and size <= TUNING.most_for_an_emulator / 2
+        ):
             return "smc", "the model is deterministic, and the budget is enough to need no emulator"
+        most = TUNING.most_to_emulate if problem.stochastic else TUNING.most_to_emulate_exactly
+        if size > most and not problem.space.categorical.any():
+            return "laplace", f"{size} parameters are too many to emulate from few runs"
+        fitted = problem.objective.fitted
+        long = fitted.sum() > TUNING.most_values and errors_of(problem).covered[fitted].all()
+        if long and not (problem.stochastic or problem.space.categorical.any()):
+            return "laplace", f"{fitted.sum():,} values with stated errors make it all but normal"
         learnt = "its likelihood" if problem.stochastic else "its outputs"
         return (
             "emulator",
@@ -72,6 +90,8 @@ class Posterior(Options):
         )
 
     def width(self, problem: Problem) -> Width:
+        if self.chosen(problem)[0] == "laplace":
+            return Width(max(self.batch, problem.space.size + 2), True)
         if self.chosen(problem)[0] != "emulator":
             return Width(max(self.batch, self.typical_runs(problem) // TUNING.rounds), False)
         usual = (
@@ -86,6 +106,9 @@ class Posterior(Options):
         usual = {
             "emulator": max(TUNING.least_runs, TUNING.runs_a_parameter * size),
             "smc": TUNING.runs_for_smc(size),
+            "laplace": TUNING.runs_for_laplace(size)
+            if problem.stochastic
+            else max(TUNING.least_runs, TUNING.runs_for_exact_laplace(size)),
             "ensemble": max(TUNING.least_runs, TUNING.runs_for_an_ensemble(size)),
         }
         return problem.spec.budget.runs or usual[self.chosen(problem)[0]]
@@ -115,19 +138,20 @@ class Posterior(Options):
             )
         space.check_is_a_distribution("a posterior")
         engine, size = self.chosen(problem)[0], space.size
-        if engine == "ensemble" and space.categorical.any():
+        if engine in ("ensemble", "laplace") and space.categorical.any():
             raise InputError(
-                "the engine `ensemble` cannot move a category. Fix it, or choose another.",
+                f"the engine `{engine}` cannot move a category. Fix it, or choose another.",
                 field="method",
             )
-        if engine == "emulator" and size > 2 * TUNING.most_for_an_emulator:
+        if engine == "emulator" and size > TUNING.most_for_an_emulator:
             raise InputError(
-                f"{size} parameters are too many to emulate. Use `engine: ensemble`.",
+                f"{size} parameters are too many to emulate. Use `engine: laplace`.",
                 field="method",
             )
         least = {
             "emulator": TUNING.fewest_for_an_emulator(size),
             "smc": TUNING.fewest_for_smc(size),
+            "laplace": TUNING.fewest_for_laplace(size),
             "ensemble": TUNING.fewest_for_an_ensemble(size),
         }[engine]
         if self.typical_runs(problem) < least:

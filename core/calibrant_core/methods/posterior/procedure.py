@@ -24,6 +24,7 @@ from calibrant_core.methods.posterior.checks import (
 from calibrant_core.methods.posterior.emulator.deterministic import emulate_outputs
 from calibrant_core.methods.posterior.emulator.stochastic import emulate_likelihood
 from calibrant_core.methods.posterior.ensemble import smooth
+from calibrant_core.methods.posterior.laplace import approximate_by_laplace
 from calibrant_core.methods.posterior.options import Posterior
 from calibrant_core.methods.posterior.rounding import rounding_of
 from calibrant_core.methods.posterior.smc import approximate, tempered
@@ -56,8 +57,11 @@ _ENGINES = {
     "emulator": (emulate_outputs, emulate_likelihood),
     "smc": (tempered, approximate),
     "ensemble": (smooth, smooth),
+    "laplace": (approximate_by_laplace, approximate_by_laplace),
 }
 """For a deterministic model, and for a stochastic one."""
+_OF_A_PLANE = ("ensemble", "laplace")
+"""These estimate a noise's own parameters, and do not draw them."""
 
 
 def _assumptions(study: Study, engine: str) -> list[str]:
@@ -66,15 +70,15 @@ def _assumptions(study: Study, engine: str) -> list[str]:
         errors += ", with each target's `noise` or `sd` on top" if study.errors else ""
     elif not study.unstated.any():
         errors = "The errors are as each target's `noise` or `sd` says"
-    elif engine == "ensemble":
+    elif engine in _OF_A_PLANE:
         errors = "The errors are independent and normal, and of one size in each series"
     else:
         errors = (
             "The errors may be correlated or uneven, in the ways that the residuals cannot rule out"
         )
     assumptions = ["The model and the priors are right.", f"{errors}."]
-    if engine == "ensemble":
-        assumptions.append("The posterior has one mode, and is about normal.")
+    if engine in _OF_A_PLANE:
+        assumptions.append("The posterior has one mode, and the likelihood is about normal.")
     if len(rounded := np.flatnonzero(study.rounding).tolist()):
         first = (
             f"{study.objective.label(rounded[0])} is within {study.rounding[rounded[0]] / 2:.2g}"
@@ -127,7 +131,9 @@ def _check_sample_sizes(study: Study) -> list[str]:
 def posterior(problem: Problem, evaluate: Evaluate, rng: Generator, options: Posterior) -> Outcome:
     options.check(problem)  # the trial has settled whether the model is stochastic
     engine, why = options.chosen(problem)
-    study = Study(evaluate, rng, options.typical_runs(problem), options.draws, engine != "ensemble")
+    study = Study(
+        evaluate, rng, options.typical_runs(problem), options.draws, engine not in _OF_A_PLANE
+    )
     with evaluate.meter.holding_back(0):  # what follows depends on the budget, which may be raised
         sizes = list(map(Code.ROUGH_INTERVALS.says, _check_sample_sizes(study)))
         study.rounding = rounding_of(study)

@@ -13,13 +13,16 @@ from calibrant_core.evaluation.evaluate import Evaluate
 from calibrant_core.evaluation.outcome import TIME_AFTERWARDS
 from calibrant_core.evaluation.pipeline import Pending
 from calibrant_core.evaluation.run_table import RunTable
-from calibrant_core.evaluation.scores import Score
+from calibrant_core.evaluation.scores import Leaderboard, Score
 from calibrant_core.formats.documents import Document
 from calibrant_core.inference.bands.observation_error import ObservationError
 from calibrant_core.methods.posterior.noise_priors import errors_of, noise_margins
 from calibrant_core.numerics.mixtures import best_fitted
 from calibrant_core.numerics.tempering import LogDensity, Tempering
+from calibrant_core.runs import SEARCH_STREAM
 from calibrant_core.targets.noise.observation_model import Nuisance
+from calibrant_core.targets.objective import Objective
+from calibrant_core.targets.penalties import Penalties
 
 
 @dataclass(frozen=True)
@@ -104,6 +107,18 @@ class Study:
     def keeping_time(self) -> AbstractContextManager[None]:
         """For the rounds. A budget of time must leave some for the check, and for the draws."""
         return self.evaluate.meter.holding_back(0, TIME_AFTERWARDS)
+
+    def penalised(self) -> Evaluate:
+        """For a search of the posterior's mode. Its values end with a cell for each prior."""
+        problem, objective, space = self.problem, self.objective, self.problem.space
+        unscaled, mixed = self.unstated.any(), self.unstated.any() and self.errors
+        if (space.priors or mixed) and objective.loss_name in ("squared", "noise"):
+            unscaled &= not any(series.spec.moments for series in objective.series)
+            penalties = Penalties(list(space.priors), space.penalties, bool(unscaled))
+            objective = Objective(objective.targets, "squared", penalties=penalties)
+        return self.evaluate.using(
+            replace(problem, objective=objective), Leaderboard(), 1, SEARCH_STREAM
+        )
 
     def nuisance(self, points: Floats) -> Nuisance:
         """As columns for an array of points, and as numbers for one point."""

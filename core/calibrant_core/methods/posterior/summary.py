@@ -22,10 +22,6 @@ _SHOWN = (0.002, 0.998)
 """The quantiles that a histogram must span."""
 _MARGINS = 3
 """It reaches further each way, by its span over this."""
-_FEWEST_KEPT = 200
-
-_MOST_KEPT, _MOST_NUMBERS = 1000, 40_000
-"""Of the draws that the result itself keeps, for its charts and for `predict`."""
 _BINS = 30
 
 
@@ -38,7 +34,7 @@ class Histogram(TypedDict):
 
 
 class Sampling(TypedDict):
-    engine: Literal["emulator", "smc", "ensemble"]
+    engine: Literal["emulator", "smc", "ensemble", "laplace"]
     """The engine that made the draws."""
     chosen: str
     """The same, under the key that `auto` uses."""
@@ -85,12 +81,6 @@ def _estimate(values: Any, ends: Floats | None) -> Document:
         "se": values.std(ddof=1),
         "ci95": ends,
     }
-
-
-def _rounded(values: Any) -> list[Any]:
-    return (
-        [float(f"{each:.10g}") for each in values] if values.dtype.kind == "f" else values.tolist()
-    )
 
 
 def marginals(study: Study, draws: dict[str, Any], prior: dict[str, Any]) -> dict[str, Document]:
@@ -142,7 +132,6 @@ def inference_of(
     space, intervals = study.problem.space, Empirical(columns).intervals()
     estimates = {name: _estimate(values, intervals.get(name)) for name, values in columns.items()}
     numbers = [name for name in space.names if columns[name].dtype != object]
-    kept = min(_MOST_KEPT, max(_MOST_NUMBERS // len(columns), _FEWEST_KEPT))
     if sampled.nuisance is None:
         nuisance = study.typical_nuisance(sampled)
         sampled.observation_errors |= stated_errors(study.objective, study.errors, nuisance)
@@ -168,6 +157,6 @@ def inference_of(
         "strong_correlations": [],
         "unidentified": [],
         "holdouts": [],
-        "sample": {name: _rounded(columns[name][:kept]) for name in space.scalars},
+        "sample": Empirical(columns).stored(list(space.scalars)),
     }
     return inference | bands | sampled.parts, doubts

@@ -38,6 +38,10 @@ class Tuning:
     most_emulators: int = 48
     """Neighbouring values of a series share an emulator, so that there are about so many. Each
     output has its own, up to the second number."""
+    few_parameters: int = 12
+    cost_exponent: float = 1.5
+    """With more parameters, an emulator costs about this power of their number, so there are
+    fewer."""
     block: int = 8
     """Points are repeated in blocks of so many, which a Sobol' sequence spreads evenly."""
 
@@ -94,10 +98,12 @@ def by_emulator(
 
 def _chunks(runs: DesignRuns) -> Iterator[Ints]:
     owned = [own for each in runs.members.T if len(own := np.flatnonzero(each))]
-    if len(owned) > TUNING.most_emulators:
-        owned = np.array_split(np.arange(len(runs.columns)), TUNING.most_emulators)
+    share = min(TUNING.few_parameters / runs.xs.shape[-1], 1) ** TUNING.cost_exponent
+    usual, most = (max(round(share * n), 2) for n in (TUNING.emulators, TUNING.most_emulators))
+    if len(owned) > most:
+        owned = np.array_split(np.arange(len(runs.columns)), most)
     series = sum(len(own) > 1 for own in owned)
-    pieces = max((TUNING.emulators - len(owned) + series) // max(series, 1), 1)
+    pieces = max((usual - len(owned) + series) // max(series, 1), 1)
     for own in owned:
         yield from np.array_split(own, min(pieces, len(own)))
 

@@ -34,6 +34,16 @@ class Tuning:
     """With one more for each parameter: descents without a new lowest minimum."""
     scouts: int = heuristic(5, off=1)
     """For each restart."""
+    hops_from: float = heuristic(7, off=np.inf)
+    hop_cycle: int = 3
+    """After so many descents without agreement, all but one in so many start near the best."""
+    idle: float = 0.1
+    """A parameter that would change the residuals by less than this share over its whole range."""
+    redrawn: tuple[float, float] = (0.7, 0.2)
+    """The chance that a hop draws such a parameter anew, and that it so draws another."""
+    hop_scouts: int = 3
+    hop_span: float = 0.6
+    """The middle share of a range in which it draws. Near its ends a parameter is often idle."""
     further_steps: int = 3
     """A wide round of a descent has a run for each parameter, and so many steps."""
     polish_tolerance: float = 1e-10
@@ -82,6 +92,22 @@ def descend_until_agreed(
     return outcome.with_minima(minima.scores)
 
 
+def _hop(end: Basin, evaluate: Evaluate, rng: Generator) -> Floats:
+    """The best of some points that keep most of a minimum [wales1997]. Each draws anew a few of its
+    parameters, and mostly those that have ceased to matter there, since no slope leads them
+    back."""
+    space, x = evaluate.problem.space, end.score.x
+    idle = np.zeros(space.size, bool)
+    if end.jacobian is not None:
+        idle = (end.jacobian**2).sum(axis=0) < TUNING.idle * end.score.squares
+    chances = np.where(idle, *TUNING.redrawn)
+    anew = rng.random((TUNING.hop_scouts, space.size)) < chances
+    anew[np.arange(len(anew)), rng.integers(space.size, size=len(anew))] = True
+    drawn = space.sample(len(anew), rng)
+    xs = np.where(anew, 0.5 + TUNING.hop_span * (drawn - 0.5), x)
+    return min(evaluate(space.repair(xs, x))).x
+
+
 class _Search:
     def __init__(self, problem: Problem, evaluate: Evaluate):
         self._problem, self._evaluate = problem, evaluate
@@ -102,6 +128,20 @@ class _Search:
         def scouts(number: int) -> int:
             return TUNING.scouts if number else 0
 
+        scouted, hopped = ScoutedStarts(problem, rng, scouts), set[bytes]()
+
+        def start(number: int, own: Evaluate, own_rng: Generator) -> Floats | None:
+            if number < TUNING.hops_from or not number % TUNING.hop_cycle or not minima.ends:
+                return scouted(number, own, own_rng)
+            x = _hop(min(minima.ends), own, own_rng)
+            hopped.add(x.tobytes())
+            return x
+
+        def search(x: Floats, own: Evaluate, own_rng: Generator) -> Basin | None:
+            """A hop counts only if it leads lower. To return from one is no agreement."""
+            end = descend(minima, width, x, own, own_rng)
+            return end if x.tobytes() not in hopped or minima.is_record(end.score) else None
+
         def before_a_wave() -> None:
             reserve.close()
             if self.rule.agreed(minima):  # so that a budget which ends the rest leaves it exact
@@ -114,8 +154,8 @@ class _Search:
             polishes.follow({min(minima.ends): partial(self.polish, min(minima.ends))})
 
         multistart = Multistart(
-            ScoutedStarts(problem, rng, scouts),
-            partial(descend, minima, width),
+            start,
+            search,
             self.rule,
             minima,
             side_by_side=min(batch // width, TUNING.among_minima),

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from calibrant_core.arrays import Floats
+from calibrant_core.numerics.truncation import projected
 from calibrant_core.parameters.space import Space
 from calibrant_core.parameters.step_sizes import whole_steps
 from calibrant_core.tuning import heuristic
@@ -14,8 +15,8 @@ from calibrant_core.tuning import heuristic
 
 @dataclass(frozen=True)
 class Tuning:
-    on_a_bound: float = 0.15
-    """A move with less than this share of its room is not shortened, and slides along the bound."""
+    towards_an_open_end: float = 0.4
+    """The most of the way that a point goes where there is no bound. The end is a vast value."""
     least_integer_sd: float = 0.55
     """In whole steps, so that a design has more than one value."""
     longest_follow: float = heuristic(0.25, off=0)
@@ -57,16 +58,10 @@ class DesignRegion:
             xs = xs + rounding @ np.linalg.solve(
                 self.spread[np.ix_(whole, whole)], self.spread[whole]
             )
-        return self.space.repair(self._within_box(xs), self.centre)
-
-    def _within_box(self, xs: Floats) -> Floats:
-        """Shorten a move that leaves the box. Cutting one coordinate would leave the valley too."""
-        moves = xs - self.centre
-        room = np.where(moves > 0, 1 - self.centre, self.centre)
-        shares = room / np.maximum(np.abs(moves), 1e-300)
-        shares = np.where(shares < TUNING.on_a_bound, 1, shares)
-        moves *= np.minimum(shares.min(axis=1), 1)[:, None]
-        return np.asarray(np.clip(self.centre + moves, 0, 1))
+        open_ends = np.transpose([getattr(d, "open_ends", (0, 0)) for d in self.space.dimensions])
+        bounds = np.array([[0], [1]])
+        low, high = bounds + (self.centre - bounds) * open_ends * (1 - TUNING.towards_an_open_end)
+        return self.space.repair(projected(xs, low, high, self.spread), self.centre)
 
     def with_room_for_integers(self) -> "DesignRegion":
         spread = self.spread

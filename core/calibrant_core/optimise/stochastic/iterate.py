@@ -4,24 +4,26 @@ Let J be the fitted Jacobian of the residuals, σ² what one run's noise adds to
 covariance of a fitted gradient for unit noise. Noise inflates J'J, so the loss's Gauss-Newton
 Hessian is estimated as
 
-    H = J'J − σ² V.
+    H = J'J − σ² V + σ² U,
+
+where U is what the slopes' prior leaves for the directions that no run has tried.
 
 Along an eigenvector of H with eigenvalue λ, where one run's noise has variance ν, the next design
 is √(n c² ν / λ) wide, for n parameters and c = `signal_to_noise`. So the design is wide where the
 data say little.
 """
 
-import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from calibrant_core.arrays import Floats
 from calibrant_core.numerics.noisy_jacobian import noise_filter
+from calibrant_core.numerics.truncation import UNIFORM_PRECISION
 from calibrant_core.optimise.stochastic.design_region import DesignRegion
-from calibrant_core.optimise.stochastic.response_surface import ResponseSurface, features
+from calibrant_core.optimise.stochastic.response_surface import ResponseSurface
 from calibrant_core.tuning import heuristic
 
 
@@ -38,8 +40,14 @@ class Tuning:
     """With many noisy outputs and few runs, σ² V would swamp J'J unless the design is wider."""
     few_runs: int = 200
     """That widening falls only past so many runs."""
+    resolved: float = 0.4
+    """The mean share of J'J that may be error."""
+    many_runs: int = 400
+    """The widening for a misfit falls past so many."""
     least_noise: float = 0.1
     """Along an axis, as a share of the typical variance."""
+    mostly_noise: float = 0.8
+    """A direction in which noise is more than this share of J'J counts as unseen."""
     widening_move: float = 1.5
     """After a longer move than this, a region does not narrow."""
     least_factors: tuple[float, float] = (0.4, 1.3)
@@ -53,6 +61,13 @@ TUNING = Tuning()
 _ON_BOUND = 1e-9
 
 
+class KnownSlopes(NamedTuple):
+    """Beside those that the runs show."""
+
+    raw: Floats
+    of_residuals: Floats
+
+
 @dataclass(frozen=True)
 class Iterate:
     """The regression at the point `x`. Its Jacobian and widths are in the region's coordinates."""
@@ -63,8 +78,10 @@ class Iterate:
     """Of the residuals."""
     deviations: Floats
     """Rows whose products add up to the covariance of one run's residuals."""
+    points: Floats
     values: Floats
-    """The runs' raw values."""
+    """Of the runs: in the region's coordinates, and raw."""
+    known_slopes: KnownSlopes | None
     x: Floats
 
     @cached_property
@@ -77,7 +94,7 @@ class Iterate:
 
     @cached_property
     def loss(self) -> float:
-        return float(((features(self.at[None])[0] @ self.coefficients) ** 2).sum())
+        return float(((self.surface.basis(self.at[None])[0] @ self.coefficients) ** 2).sum())
 
     @cached_property
     def noise(self) -> float:
@@ -95,7 +112,7 @@ class Iterate:
 
     @cached_property
     def jacobian_t(self) -> Floats:
-        return np.asarray(self.surface.feature_gradients(self.at) @ self.coefficients)
+        return np.asarray(self.surface.basis.gradients(self.at) @ self.coefficients)
 
     @cached_property
     def _hessian_axes(self) -> tuple[Floats, Floats, Floats]:
@@ -104,7 +121,9 @@ class Iterate:
 
     def _axes_within(self, basis: Floats) -> tuple[Floats, Floats, Floats]:
         apparent = self.jacobian_t @ self.jacobian_t.T
-        hessian = apparent - self.noise * self.surface.gradient_variance(self.at)
+        noise = self.noise * self.surface.gradient_noise(self.at)
+        unseen = self.noise * self.surface.gradient_variance(self.at) - noise
+        hessian = apparent - noise + unseen
         eigenvalues, eigenvectors = np.linalg.eigh(basis.T @ hessian @ basis)
         eigenvectors = basis @ eigenvectors
         seen = self.jacobian_t.T @ eigenvectors
@@ -127,11 +146,23 @@ class Iterate:
         """The part of `noise` that the parameters could chase."""
         return float(self._hessian_axes[2].sum())
 
-    def expected_regret(self, widest_se: float = math.inf) -> float:
+    @property
+    def is_resolved(self) -> bool:
+        """Whether the Jacobian's error is small beside what it and the box say, on the whole."""
+        error, to_box = self.noise * self.surface.gradient_variance(self.at), self._to_box
+        box = UNIFORM_PRECISION * self._typical_noise * to_box.T @ to_box
+        unseen = error - self.noise * self.surface.gradient_noise(self.at)
+        shares = np.linalg.lstsq(self.jacobian_t @ self.jacobian_t.T + unseen + box, error)[0]
+        return bool(np.trace(shares) < TUNING.resolved * len(self.x))
+
+    @property
+    def _to_box(self) -> Floats:
+        return np.asarray(np.linalg.inv(self.region.metric))
+
+    def expected_regret(self) -> float:
         """The loss that is expected to be lost through the error in `x`.
 
-        Errors in the Jacobian count only along axes with a standard error up to `widest_se`, as a
-        share of the box. That takes the misfit for the data's noise, up to one run's.
+        The last move counts too, since a noisy Jacobian makes a step too short.
         """
         # A parameter that the misfit presses against a bound has no error.
         inside = (self.x > _ON_BOUND) & (self.x < 1 - _ON_BOUND)
@@ -140,16 +171,14 @@ class Iterate:
             self._hessian_axes if inside.all() else self._axes_within(basis)
         )
         variances = np.diag(eigenvectors.T @ self.surface.gradient_variance(self.at) @ eigenvectors)
-        from_jacobian = (
-            self.lack_of_fit
-            * self._typical_noise
-            * variances
-            / (eigenvalues + self.noise * variances + 1e-300)
+        lengths = np.linalg.norm(self._to_box @ eigenvectors, axis=0)
+        box = UNIFORM_PRECISION * lengths**2 * self.lack_of_fit / self.deviations.shape[1]
+        shares = variances / (eigenvalues + self.noise * variances + box + 1e-300)
+        return float(
+            self.surface.variance(self.at) * self.noise_that_matters
+            + self.lack_of_fit * self._typical_noise * shares.sum()
+            + eigenvalues @ (self.at @ eigenvectors) ** 2
         )
-        lengths = np.linalg.norm(np.linalg.solve(self.region.metric, eigenvectors), axis=0)
-        of_a_residual = min(self.lack_of_fit / self.deviations.shape[1], self._typical_noise)
-        from_jacobian = from_jacobian[lengths * np.sqrt(of_a_residual / eigenvalues) <= widest_se]
-        return self.surface.variance(self.at) * self.noise_that_matters + float(from_jacobian.sum())
 
     def wanted_axes(self, runs: int) -> Floats:
         """Each as long as it takes to stand out from the noise; longer if the model cannot fit,
@@ -161,6 +190,7 @@ class Iterate:
         )
         signal += (
             TUNING.widening_for_misfit
+            * min(1, TUNING.many_runs / runs)
             * self.lack_of_fit
             * self._typical_noise
             / (noise_variances + 1e-300)
@@ -175,32 +205,34 @@ class Iterate:
 
     @cached_property
     def _raw_coefficients(self) -> Floats:
-        return self.surface.coefficients(self.values)
+        coefficients = self.surface.coefficients(self.values)
+        if self.known_slopes:
+            coefficients[1 : 1 + len(self.x)] += self.known_slopes.raw
+        return coefficients
+
+    def scatter(self, most: int) -> Floats:
+        """Of the latest runs that are no repeats, about the surface, in raw values."""
+        _, first, counts = np.unique(self.points, axis=0, return_index=True, return_counts=True)
+        rows = np.sort(first[counts == 1])[-most:]
+        fitted = self.surface.basis(self.points[rows]) @ self.surface.coefficients(self.values)
+        return np.asarray(self.values[rows] - fitted)
 
     @property
     def simulated(self) -> Floats:
-        return np.asarray(features(self.at[None])[0] @ self._raw_coefficients)
+        return np.asarray(self.surface.basis(self.at[None])[0] @ self._raw_coefficients)
 
     @property
     def unfiltered_jacobian_t(self) -> Floats:
         """Of the raw values, for a step across the box."""
-        jacobian_t = self.surface.feature_gradients(self.at) @ np.nan_to_num(self._raw_coefficients)
+        jacobian_t = self.surface.basis.gradients(self.at) @ np.nan_to_num(self._raw_coefficients)
         return np.asarray(self.region.metric.T @ jacobian_t)
 
     def raw_jacobian_t(self) -> Floats:
-        """For a step across the box, with their noise taken out."""
-        noise = self.noise * self.surface.gradient_variance(self.at)
-        shrink, _ = noise_filter(noise, self.jacobian_t @ self.jacobian_t.T)
-        jacobian_t = self.surface.feature_gradients(self.at) @ np.nan_to_num(self._raw_coefficients)
-        return np.asarray(self.region.metric.T @ shrink @ jacobian_t)
-
-
-def surrogate(
-    region: DesignRegion, surface: ResponseSurface, coefficients: Floats
-) -> Callable[[Floats], tuple[Floats, Floats]]:
-    def model(x: Floats) -> tuple[Floats, Floats]:
-        at = region.z(x)
-        jacobian = (surface.feature_gradients(at) @ coefficients).T @ region.metric
-        return features(at[None])[0] @ coefficients, jacobian
-
-    return model
+        """For a step across the box, with their noise taken out. That is judged without the priors,
+        whose exact slopes would hide it."""
+        gradients, known = self.surface.basis.gradients(self.at), self.known_slopes
+        learnt = self.jacobian_t if known is None else self.jacobian_t - known.of_residuals
+        noise = self.noise * self.surface.gradient_noise(self.at)
+        shrink, _ = noise_filter(noise, learnt @ learnt.T, TUNING.mostly_noise)
+        jacobian_t = shrink @ gradients @ np.nan_to_num(self.surface.coefficients(self.values))
+        return np.asarray(self.region.metric.T @ (jacobian_t + (known.raw if known else 0)))

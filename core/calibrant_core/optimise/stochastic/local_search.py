@@ -10,20 +10,24 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.random import Generator
 
-from calibrant_core.arrays import Floats
+from calibrant_core.arrays import Floats, Mask
 from calibrant_core.evaluation.pipeline import Pending, Pipeline
 from calibrant_core.evaluation.run_table import RunTable
 from calibrant_core.numerics.trust_region_step import lowest_point, with_best_integers
 from calibrant_core.optimise.stochastic.archive import Archive
 from calibrant_core.optimise.stochastic.design_region import DesignRegion
-from calibrant_core.optimise.stochastic.iterate import Iterate, surrogate
+from calibrant_core.optimise.stochastic.exact_priors import take_out_priors
+from calibrant_core.optimise.stochastic.iterate import Iterate, KnownSlopes
+from calibrant_core.optimise.stochastic.move_limit import MoveLimit
 from calibrant_core.optimise.stochastic.response_surface import fit_surface
+from calibrant_core.optimise.stochastic.step import surrogate
 from calibrant_core.problem import Problem
+from calibrant_core.targets.objective import Objective
 from calibrant_core.tuning import heuristic
 
 
@@ -35,8 +39,11 @@ class Tuning:
     widest: float = 0.25
     """The design's sd, as a share of the box. At the widest, two sd each way span the box."""
     parameters_at_full_width: float = heuristic(4, off=np.inf)
-    """With more, both widths fall with the root of their number."""
-    longest_move: float = 2.0
+    narrowing: tuple[float, float] = (0.15, 0.5)
+    """With more, the widest falls with their number to this power: if the model misfits, or its
+    Jacobian is still mostly noise; and if not, when bias matters more than that noise."""
+    misfit_at_full_width: float = 0.3
+    """As a share of one run's noise."""
     short_move: float = 0.7
     short_moves_to_arrive: int = 3
     """In a row. One or two may be luck."""
@@ -46,12 +53,20 @@ class Tuning:
     """The quadratic should hold this far. The region narrows if the fitted bandwidth is less."""
     resizing: tuple[float, float] = (0.6, 1.4)
     """The least and the greatest factor on the region's width in one round."""
-    repeats_while_travelling: float = 0.25
+    round_sizes: tuple[int, int] = (30, 100)
+    repeats_while_travelling: tuple[float, float] = (0.25, 0.15)
     repeats_at_the_end: float = heuristic(0.5, off=0.25)
-    """The share of a round that repeats the centre, to measure the noise and the level."""
+    """The share of a round that repeats the centre, to measure the noise and the level. While the
+    Jacobian is needed, it falls between those two sizes of a round."""
     fewest_repeats: int = 3
     misfit_that_needs_a_jacobian: float = 0.2
     """As a share of one run's noise. With less, only the level is left to learn."""
+    first_round: int = 20
+    travel_growth: float = 0.2
+    """Of many parameters, the first rounds have so few runs, or this share of the runs so far. The
+    search then has a good answer whenever its budget ends."""
+    unmirrored: float = heuristic(1, off=0)
+    """So many first runs for each parameter are single, and so try twice as many directions."""
     growing_round: float = 0.125
     """While it refines, a round has this share of the runs so far. That saves regressions."""
     fewest_working: float = 0.4
@@ -59,10 +74,14 @@ class Tuning:
     retreats_from_failure: int = 3
     """A point that is likely to fail is moved halfway to the centre, up to so many times."""
     spare_runs: int = 3
-    """Beyond one for each parameter, before there is a regression."""
+    """Beyond one for each parameter, or half of a first round, before there is a regression."""
     shared_noise: float = heuristic(0.3, off=1e-3)
     """A few repeats may by chance show no noise in an output, so each is given this share of the
     typical one."""
+    cliff: float = heuristic(1e3, off=np.inf)
+    """A run that is so many times steeper than most is left out. No weight could tame it."""
+    most_outputs: int = 400
+    """By which a surface's weights and priors are chosen."""
     least_fitted_share: float = 0.25
     """A fitted mean pools more runs than the repeats do, but is not followed below this share of
     theirs, towards zero."""
@@ -84,6 +103,14 @@ class SumOfSquares(Protocol):
     def residuals(self, simulated: Floats) -> Floats: ...
 
 
+class _Round(NamedTuple):
+    repeats: int
+    """So many of its first runs repeat the centre."""
+    foretold: Iterate | None
+    """What the surface said of that centre."""
+    runs: RunTable
+
+
 class ResponseSurfaceSearch:
     def __init__(
         self,
@@ -95,16 +122,16 @@ class ResponseSurfaceSearch:
         """`objective` takes the place of the problem's own."""
         self._space, self._archive = problem.space, archive
         self._objective: SumOfSquares = objective or problem.objective
-        self._narrowing = max(1, problem.space.size / TUNING.parameters_at_full_width) ** -0.5
-        self._widest = TUNING.widest * self._narrowing
-        spread = np.eye(problem.space.size) * (TUNING.first_width * self._narrowing) ** 2
+        self._has_priors = bool(problem.objective.penalties and problem.space.priors)
+        self._widest = TUNING.widest
+        spread = np.eye(problem.space.size) * TUNING.first_width**2
         self.region = DesignRegion(problem.space, start, spread).with_room_for_integers()
         self.iterate: Iterate | None = None
         self.runs = 0
         self.short_moves = 0
         """Rounds in a row that ended with the minimum well inside the region."""
-        self._arrived = False
-        self._rounds = Pipeline[tuple[int, RunTable]]()
+        self._arrived, self._move_limit = False, MoveLimit()
+        self._rounds = Pipeline[_Round]()
         self._repeats: list[Floats] = []
         """For each round, the runs at its centre."""
 
@@ -125,8 +152,11 @@ class ResponseSurfaceSearch:
         return bool(np.linalg.norm(self.region.z(x)) < TUNING.bandwidth)
 
     def round_size(self, refining: bool = False) -> int:
-        """About a mirrored pair for each parameter, and some repeats of the centre."""
-        return max(2 * (len(self.x) + 2), int(TUNING.growing_round * self.runs) if refining else 0)
+        """Up to a mirrored pair for each parameter, and some repeats of the centre."""
+        usual = min(
+            2 * (len(self.x) + 2), max(TUNING.first_round, TUNING.travel_growth * self.runs)
+        )
+        return int(max(usual, TUNING.growing_round * self.runs if refining else 0))
 
     @property
     def _needs_jacobian(self) -> bool:
@@ -143,24 +173,26 @@ class ResponseSurfaceSearch:
         self._rounds.lag = lag
         while not self._rounds.is_full:
             self._rounds.add(self._submit(count, rng))
-        self._take_in(*self._rounds.take(), update=True)
+        self._take_in(self._rounds.take(), update=True)
 
     def finish(self) -> None:
-        for repeats, runs in self._rounds.rest():
-            self._take_in(repeats, runs, update=not self._rounds)
+        for done in self._rounds.rest():
+            self._take_in(done, update=not self._rounds)
 
-    def _submit(self, count: int, rng: Generator) -> Pending[tuple[int, RunTable]]:
-        """It gives the number of its first runs that repeat the centre, and all of them."""
+    def _submit(self, count: int, rng: Generator) -> Pending[_Round]:
         archive = self._archive
         needed = self._needs_jacobian
-        share = TUNING.repeats_while_travelling if needed else TUNING.repeats_at_the_end
+        share = TUNING.repeats_at_the_end
+        if needed:
+            share = float(np.interp(count, TUNING.round_sizes, TUNING.repeats_while_travelling))
         pairs = max(1, round(count * (1 - share) / 2))
-        xs = self.region.draw(pairs, rng)
+        mirrored = self.runs + count > TUNING.unmirrored * len(self.x)
+        xs = self.region.draw(pairs, rng) if mirrored else self.region.draw(2 * pairs, rng)[::2]
         xs = self._away_from_failure(xs)
         repeats = max(count - len(xs), TUNING.fewest_repeats)
         xs = np.vstack([np.tile(self.x, (repeats, 1)), xs])
-        pending = archive.submit(xs, repeats if needed else None)
-        return pending.then(lambda runs: (repeats, runs))
+        pending = archive.submit(xs, repeats if mirrored else None, share_seeds=needed)
+        return pending.then(partial(_Round, repeats, self.iterate))
 
     def _away_from_failure(self, xs: Floats) -> Floats:
         for _ in range(TUNING.retreats_from_failure):
@@ -168,12 +200,18 @@ class ResponseSurfaceSearch:
                 xs[doomed] = self._space.repair((xs[doomed] + self.x) / 2, self.x)
         return xs
 
-    def _take_in(self, repeats: int, runs: RunTable, update: bool) -> None:
+    def _take_in(self, done: _Round, update: bool) -> None:
+        repeats, foretold, runs = done
         archive, worked = self._archive, runs.has_values
         self.runs += len(runs)
         at_centre = runs.values[:repeats][worked[:repeats]]
         if len(at_centre) > 1:
             self._repeats.append(at_centre)
+            if foretold:
+                found, fitted = map(
+                    self._objective.residuals, (at_centre.mean(axis=0), foretold.simulated)
+                )
+                self._move_limit.after_repeats(foretold, found, fitted, len(at_centre))
         if len(worked) and worked.mean() < TUNING.fewest_working:
             self._retreat()
         elif self._repeats and (update or archive.stop):
@@ -190,24 +228,48 @@ class ResponseSurfaceSearch:
         region, archive = self.region, self._archive
         z = region.z(archive.runs.points)
         distances = np.linalg.norm(z, axis=1)
-        near = distances <= TUNING.farthest_run
-        if near.sum() < self._space.size + TUNING.spare_runs:
+        near = np.flatnonzero(distances <= TUNING.farthest_run)
+        if len(near) < min(self._space.size + TUNING.spare_runs, TUNING.first_round // 2):
             return
+        near = near[~_beyond_a_cliff(np.nan_to_num(archive.runs.values[near]), distances[near])]
         z, values = z[near], archive.runs.values[near]
+        exact = take_out_priors(region, values) if self._has_priors else None
         residuals_of = self._residual_function(values)
         residuals, deviations = residuals_of(values), self._deviations(residuals_of)
         sd = np.linalg.norm(deviations, axis=0)
         scale = np.sqrt((sd**2).mean()) or _NUDGE * residuals.std() or 1
-        surface = fit_surface(z, residuals, np.hypot(sd, TUNING.shared_noise * scale))
+        some = slice(None, None, 1 + len(sd) // TUNING.most_outputs)
+        scaled = residuals[:, some] / np.hypot(sd[some], TUNING.shared_noise * scale)
+        before = self.iterate.surface if self.iterate else None
+        surface = fit_surface(z, archive.pairs_among(near), region.metric, scaled, before)
         coefficients = surface.coefficients(residuals)
-        model, free = surrogate(region, surface, coefficients), np.ones(len(self.x), bool)
-        x = lowest_point(self._space, model, self.x, region.metric, TUNING.longest_move, free)
+        known = None
+        if exact is not None:
+            nudged = residuals_of(values.mean(axis=0) + _NUDGE * np.vstack([0 * exact[0], exact]))
+            known = KnownSlopes(exact, (nudged[1:] - nudged[0]) / _NUDGE)
+            coefficients[1 : 1 + len(exact)] += known.of_residuals
+        free, limit, noise = np.ones(len(self.x), bool), self._move_limit, float(sd @ sd)
+        model = surrogate(region, surface, coefficients, noise, limit.damping, self._has_priors)
+        x = lowest_point(self._space, model, self.x, region.metric, limit.radius, free)
         if self.short_moves:
-            x = with_best_integers(self._space, model, x, region.metric, TUNING.longest_move)
+            x = with_best_integers(self._space, model, x, region.metric, limit.longest)
         (x,) = self._away_from_failure(x[None].copy())
-        self.iterate = Iterate(region, surface, coefficients, deviations, values, x)
+        self.iterate = Iterate(region, surface, coefficients, deviations, z, values, known, x)
         self.short_moves = self.short_moves + 1 if self.iterate.moved < TUNING.short_move else 0
+        limit.after_move(x - region.centre, region.metric)
         self._reshape(self.iterate)
+
+    def reweight(self, objective: SumOfSquares) -> None:
+        """It goes on from where it is, with the same runs."""
+        self._objective, self._move_limit = objective, MoveLimit()
+        self._update()
+
+    def repeat_deviations(self) -> Floats:
+        """Of the latest repeats from their means, in raw values, as if of single runs."""
+        groups = [
+            (g - g.mean(axis=0)) * (len(g) / (len(g) - 1)) ** 0.5 for g in self.recent_repeats()
+        ]
+        return np.asarray(np.vstack(groups) * self._archive.replications**0.5)
 
     def recent_repeats(self) -> list[Floats]:
         return self._repeats[-max(2, self.short_moves) :]
@@ -250,7 +312,12 @@ class ResponseSurfaceSearch:
         eigenvalues, eigenvectors = np.linalg.eigh(axes @ axes.T)
         widest = min(math.sqrt(np.linalg.eigvalsh(old.spread)[-1]), self._widest)
         widest *= float(np.clip(iterate.surface.bandwidth / TUNING.bandwidth, *TUNING.resizing))
-        self._widest = float(np.clip(widest, 1e-9, TUNING.widest * self._narrowing))
+        fits = max(
+            1 - iterate.lack_of_fit / (TUNING.misfit_at_full_width * iterate.noise + 1e-300), 0
+        )
+        power = np.interp(fits * iterate.is_resolved, (0, 1), TUNING.narrowing)
+        narrowing = max(1, len(self.x) / TUNING.parameters_at_full_width) ** -power
+        self._widest = float(np.clip(widest, 1e-9, TUNING.widest * narrowing))
         spread = (
             eigenvectors
             * np.clip(eigenvalues, 1e-10 * self._widest**2, self._widest**2)
@@ -259,8 +326,20 @@ class ResponseSurfaceSearch:
         self.region = DesignRegion(self._space, iterate.x, spread).with_room_for_integers()
 
 
+def _beyond_a_cliff(values: Floats, distances: Floats) -> Mask:
+    """Runs that differ from the nearest by far more than any smooth surface through most would."""
+    values -= values[np.argmin(distances)].copy()
+    slopes = np.abs(values, out=values).max(axis=1) / np.maximum(distances, 1)
+    usual = np.median(slopes[slopes > 0]) if slopes.any() else np.inf
+    return np.asarray(slopes > TUNING.cliff * usual)
+
+
 def _linearised(objective: SumOfSquares, mean: Floats, values: Floats) -> Floats:
-    moved = np.array([objective.residuals(mean + _NUDGE * (row - mean)) for row in values])
-    at_mean = objective.residuals(mean)
+    at_mean, moves = objective.residuals(mean), _NUDGE * (values - mean)
     with np.errstate(all="ignore"):
-        return np.nan_to_num(at_mean + (moved - at_mean) / _NUDGE, nan=0, posinf=0, neginf=0)
+        if isinstance(objective, Objective) and objective.likelihood:
+            moves = objective.changes(mean, moves)
+            changes = objective.likelihood.changes(objective.compared(mean), moves)
+        else:
+            changes = np.array([objective.residuals(mean + move) for move in moves]) - at_mean
+        return np.nan_to_num(at_mean + changes / _NUDGE, nan=0, posinf=0, neginf=0)

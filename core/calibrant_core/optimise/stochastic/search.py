@@ -19,7 +19,7 @@ from calibrant_core.optimise.multistart import Minima, Minimum, Multistart, Rule
 from calibrant_core.optimise.pattern import misses_the_pattern
 from calibrant_core.optimise.stochastic.archive import Archive
 from calibrant_core.optimise.stochastic.iterate import Iterate
-from calibrant_core.optimise.stochastic.local_search import ResponseSurfaceSearch
+from calibrant_core.optimise.stochastic.local_search import ResponseSurfaceSearch, SumOfSquares
 from calibrant_core.problem import Problem
 from calibrant_core.tuning import PerParameter, heuristic
 
@@ -28,6 +28,11 @@ from calibrant_core.tuning import PerParameter, heuristic
 class Tuning:
     scouts: PerParameter = heuristic(PerParameter(3, 9), off=PerParameter(0, 4))
     """They are drawn again for each restart while the best fit misses the data's pattern."""
+    most_scouted: int = 15
+    """Parameters. Of more, every scout is poor in some, and the first search does better
+    without."""
+    costly_search: int = 200
+    """Runs. After one that took more, it is refined before any rival is tried."""
     choice_of_starts: int = 6
     """A restart is the farthest from the earlier starts among so many of the best scouts."""
     most_searches: int = 4
@@ -48,14 +53,12 @@ class Tuning:
     unseen_share: float = 0.2
     """Of a search's runs so far: as many may be under way once it has arrived."""
     long_search: float = 3
-    """Times 1 / precision², which is twice the usual runs. A longer search no longer pins down the
-    directions that the data hardly see, which would take tens of thousands of runs."""
-    hardly_seen: float = 0.25
-    """A standard error, as a share of the box, with which an interval spans the whole of it."""
+    """Times 1 / precision², which is twice the usual runs. A longer search allows an error that
+    grows with its runs. To pin down what the data hardly see would take tens of thousands."""
     longest_search: PerParameter = PerParameter(4, 16)
     """Times 1 / precision²: the runs after which a search gives up on its precision."""
-    least_slack: float = 1e-4
-    """The share of a loss that is never worth gaining."""
+    roughest: float = 0.3
+    """The precision at which that allowance ends."""
 
 
 TUNING = Tuning()
@@ -74,14 +77,16 @@ def response_surface_search(
     rng: Generator,
     batch: int,
     precision: float,
-    slack: Slack = lambda loss: TUNING.least_slack * loss,
+    slack: Slack = lambda loss: 0,
     nearby: bool = False,
 ) -> Outcome:
     """With `nearby`, it tries no other start."""
-    search, reason = _Search(problem, evaluate, rng, batch), "converged"
+    search, reason = NoisySearch(problem, evaluate, rng, batch), "converged"
     try:
         search.trust_the_start() if nearby else search.find_the_basin()
         search.refine(precision, slack)
+        if search.try_deferred_rivals():
+            search.refine(precision, slack)
     except Stop as stop:
         reason = stop.reason
     return search.outcome(reason)
@@ -95,8 +100,20 @@ class _Arrival(Minimum):
         return self.search.covers(here.x)
 
 
-class _Search:
-    def __init__(self, problem: Problem, evaluate: Evaluate, rng: Generator, batch: int):
+class NoisySearch:
+    """Descents from several starts, which share their runs."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        evaluate: Evaluate,
+        rng: Generator,
+        batch: int,
+        objective: SumOfSquares | None = None,
+    ):
+        """`objective` takes the place of the problem's own."""
+        self._objective = objective
+        self._deferred: Multistart[_Arrival] | None = None
         self._problem, self._evaluate, self._rng, self._batch = problem, evaluate, rng, batch
         self._archive = Archive(evaluate)
         self._searches: list[ResponseSurfaceSearch] = []
@@ -107,8 +124,11 @@ class _Search:
         self._size = problem.space.size
         self._runs = problem.spec.budget.runs or math.inf
 
-    def _advance(self, search: ResponseSurfaceSearch) -> None:
-        count = max(search.round_size(self._refined is search), self._batch // TUNING.slots_a_run)
+    def advance(self, search: ResponseSurfaceSearch, least: int = 0) -> None:
+        """By one round, of at `least` so many runs."""
+        count = max(
+            search.round_size(self._refined is search), least, self._batch // TUNING.slots_a_run
+        )
         most = self._runs / TUNING.fewest_sequential_rounds - count
         if search.has_arrived:
             most = max(most, TUNING.unseen_share * search.runs)
@@ -122,7 +142,8 @@ class _Search:
     def _score(self, iterate: Iterate) -> Score:
         (parameters,) = self._problem.space.decode(iterate.x[None])
         squares = iterate.loss + iterate.prediction_variance
-        loss = self._problem.objective.from_squares(squares)
+        own = self._problem.objective
+        loss = own.loss(iterate.simulated) if self._objective else own.from_squares(squares)
         return Score(iterate.x, parameters, loss, iterate.simulated, squares=squares)
 
     def trust_the_start(self) -> None:
@@ -132,11 +153,19 @@ class _Search:
 
     def find_the_basin(self) -> None:
         """A search that fits within the noise needs no rival. Otherwise two must agree."""
-        scouts = max(TUNING.scouts(self._size), self._batch)
+        scouts, first = (
+            max(TUNING.scouts(self._size), self._batch),
+            self._size > TUNING.most_scouted,
+        )
+
+        def count(number: int) -> int:
+            """The job's own start is one of them."""
+            return scouts - 1 if number == first or (number and self._misses_the_pattern()) else 0
+
         starts = ScoutedStarts(
             self._problem,
             self._rng,
-            lambda number: scouts - 1 if not number or self._misses_the_pattern() else 0,
+            count,
             TUNING.choice_of_starts,
             self._losses_of_scouts,
         )
@@ -144,13 +173,23 @@ class _Search:
             TUNING.most_searches,
             TUNING.most_searches_for_a_pattern,
             agreeing=2,
-            is_conclusive=self._fits_within_the_noise,
+            is_conclusive=lambda: self._fits_within_the_noise() or self._rivals_can_wait(),
             is_suspect=self._misses_the_pattern,
         )
         multistart = Multistart(
             starts, self._travel, rule, self._minima, before_a_wave=self._finish
         )
         multistart.run(self._evaluate, self._rng)
+        self._deferred = multistart if self._rivals_can_wait() else None
+
+    def _rivals_can_wait(self) -> bool:
+        return not self._refined and self._searches[0].runs > TUNING.costly_search
+
+    def try_deferred_rivals(self) -> bool:
+        """Whether one of them is now the lowest."""
+        if self._deferred:
+            self._deferred.run(self._evaluate, self._rng)
+        return bool(self._deferred) and self.lowest is not self._refined
 
     def _finish(self) -> None:
         for search in self._searches:
@@ -165,66 +204,75 @@ class _Search:
         return self._scouts
 
     def _travel(self, start: Floats, *_: object) -> _Arrival:
-        search = ResponseSurfaceSearch(self._problem, self._archive, start)
+        search = ResponseSurfaceSearch(self._problem, self._archive, start, self._objective)
         self._searches.append(search)
         best = min(self._minima.ends, default=None)
-        most = TUNING.most_rounds_of_travel * search.round_size()
+        most = TUNING.most_rounds_of_travel * 2 * (self._size + 2)
         most += TUNING.more_runs_a_slot * (self._batch - 1)
         while not search.has_arrived and search.runs < most:
             if best and best.search.covers(search.x):
                 return best
-            self._advance(search)
+            self.advance(search)
         end = self._score(search.iterate) if search.iterate else Score(search.x, {})
         return best if best and best.search.covers(search.x) else _Arrival(end, search)
 
     @property
-    def _lowest(self) -> Iterate | None:
-        return min(self._searches, key=lambda each: each.loss).iterate
+    def lowest(self) -> ResponseSurfaceSearch:
+        return min(self._searches, key=lambda each: each.loss)
 
     def _fits_within_the_noise(self) -> bool:
-        best, replications = self._lowest, self._archive.replications
+        best, replications = self.lowest.iterate, self._archive.replications
         return bool(best and best.lack_of_fit < TUNING.within_the_noise * best.noise * replications)
 
     def _misses_the_pattern(self) -> bool:
-        if not (best := self._lowest) or self._fits_within_the_noise():
+        if not (best := self.lowest.iterate) or self._fits_within_the_noise():
             return False
         return misses_the_pattern(self._problem.objective, self._score(best))
 
-    def refine(self, precision: float, slack: Slack) -> None:
+    def chosen(self) -> ResponseSurfaceSearch:
+        """The lowest, which is refined from here on."""
         search, *others = sorted(self._searches, key=lambda each: each.loss)
         self._refined = search
         for other in others:
             other.finish()
-        most = TUNING.longest_search(self._size)
+        return search
+
+    def refine(self, precision: float, slack: Slack) -> None:
+        search, most = self.chosen(), TUNING.longest_search(self._size)
         while not self._precise(search, precision, slack):
             if search.runs * self._archive.replications > most / precision**2:
                 search.finish()
                 raise Stop("max_iterations")
-            self._advance(search)
+            self.advance(search)
         search.finish()
 
     def _precise(self, search: ResponseSurfaceSearch, precision: float, slack: Slack) -> bool:
         if not (iterate := search.iterate) or not search.has_arrived:
             return False
-        noise = iterate.noise_that_matters * self._archive.replications
-        long = search.runs * self._archive.replications > TUNING.long_search / precision**2
-        regret = iterate.expected_regret(TUNING.hardly_seen if long else math.inf)
-        return regret <= max(precision**2 * noise, slack(iterate.loss))
+        runs, count = search.runs * self._archive.replications, iterate.deviations.shape[1]
+        allowed = min(runs * precision**3 / TUNING.long_search, TUNING.roughest)
+        # The data's own errors blur the answer too, by a residual's variance for each parameter.
+        blur = iterate.loss * min(self._size / count, 1)
+        blur = max(blur, iterate.noise_that_matters * self._archive.replications)
+        return iterate.expected_regret() <= max(
+            max(precision, allowed) ** 2 * blur, slack(iterate.loss)
+        )
 
     def outcome(self, reason: str) -> Outcome:
         # The refined one, even if another's loss, which is known less well, now seems lower.
         search = self._refined or min(self._searches, key=lambda each: each.loss, default=None)
         if search is None or search.iterate is None:
             return Outcome(stop_reason=reason)
-        groups = search.recent_repeats()
-        deviations = [(g - g.mean(axis=0)) * (len(g) / (len(g) - 1)) ** 0.5 for g in groups]
-        deviations = np.vstack(deviations) * self._archive.replications**0.5
+        deviations = search.repeat_deviations()
+        # A holdout may see what the fitted values do not.
+        holdouts, iterate = self._problem.objective.holdouts, search.iterate
+        jacobian_t = np.where(holdouts, iterate.unfiltered_jacobian_t, iterate.raw_jacobian_t())
         ends = [self._score(each.iterate) for each in self._searches if each.iterate]
         return Outcome(
             self._score(search.iterate),
             reason,
             settled=search.short_moves > 1,
-            linearisation=Linearisation(search.iterate.raw_jacobian_t(), deviations),
+            linearisation=Linearisation(jacobian_t, deviations, search.iterate.is_resolved),
             diagnostics=[_IMPRECISE] if reason == "max_iterations" else [],
             doubts=self._doubts(),
         ).with_minima(ends)

@@ -60,6 +60,28 @@ class Likelihood:
         loss = sum(float(each.terms.sum()) for each in found)
         return np.asarray(residuals * np.sqrt(self.squares(loss) / (residuals @ residuals)))
 
+    def changes(self, compared: Floats, moves: Floats) -> Floats:
+        """In the `residuals`, for rows of small moves, without a new estimate of the noise for
+        each.
+
+        The noise's own parameters are at their best, so to hold them does not change the loss's
+        slope. A stretch of all the residuals makes their squares follow that slope.
+        """
+        found, residuals = self.errors.profiled(compared), self.residuals(compared)
+        moved = self.errors.evaluated(compared + moves, [each.estimates for each in found])
+        pairs = list(zip(moved, found, strict=True))
+        squares, plain = (
+            residuals @ residuals + 1e-300,
+            np.concatenate([f.residuals for f in found]),
+        )
+        changes = np.hstack([m.residuals - f.residuals for m, f in pairs])
+        changes *= np.sqrt(squares / (plain @ plain + 1e-300))
+        if self._deviance:
+            return np.asarray(changes)
+        rises = np.hstack([m.terms - f.terms for m, f in pairs]).sum(axis=1)
+        rises *= self.slope(sum(float(each.terms.sum()) for each in found))
+        return np.asarray(changes + np.outer(rises - changes @ residuals, residuals / squares))
+
     def squares(self, loss: float) -> float:
         if self._deviance:
             return max(2 * loss - self._reference, 0)

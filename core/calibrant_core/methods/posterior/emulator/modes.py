@@ -2,7 +2,7 @@
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ from calibrant_core.emulate.support import Support
 from calibrant_core.errors import JobFailedError
 from calibrant_core.evaluation.budget import Stop
 from calibrant_core.evaluation.evaluate import Evaluate
-from calibrant_core.evaluation.scores import Leaderboard, Score
+from calibrant_core.evaluation.scores import Score
 from calibrant_core.methods.posterior.likelihoods import LogLikelihood, Unstated
 from calibrant_core.methods.posterior.study import Study
 from calibrant_core.numerics.finite_differences import difference_jacobian
@@ -29,9 +29,7 @@ from calibrant_core.optimise.multistart import (
 )
 from calibrant_core.optimise.pattern import misses_the_pattern
 from calibrant_core.parameters.step_sizes import magnitudes, whole_steps
-from calibrant_core.runs import SEARCH_STREAM
 from calibrant_core.targets.objective import Objective
-from calibrant_core.targets.penalties import Penalties
 from calibrant_core.tuning import PerParameter
 
 
@@ -76,26 +74,15 @@ _POLISH, _POLISH_STEPS = Stopping(tolerance=1e-4), 2
 
 @dataclass(frozen=True)
 class Mode:
+    x: Floats
     point: Floats
-    """The model's parameters alone."""
+    """The model's parameters alone: in the box, and on their own scales."""
     values: Floats
     compared: Floats
     jacobian_t: Floats
 
     def __call__(self, points: Floats) -> Floats:
         return np.asarray(self.compared + (points - self.point) @ self.jacobian_t)
-
-
-def _penalised(study: Study) -> Evaluate:
-    problem, objective, space = study.problem, study.objective, study.problem.space
-    unscaled, mixed = study.unstated.any(), study.unstated.any() and study.errors
-    if (space.priors or mixed) and objective.loss_name in ("squared", "noise"):
-        unscaled &= not any(series.spec.moments for series in objective.series)
-        penalties = Penalties(list(space.priors), space.penalties, bool(unscaled))
-        objective = Objective(objective.targets, "squared", penalties=penalties)
-    return study.evaluate.using(
-        replace(problem, objective=objective), Leaderboard(), 1, SEARCH_STREAM
-    )
 
 
 def _deviance(objective: Objective, end: Score, best: Score, stated: bool) -> float:
@@ -130,6 +117,7 @@ def _linearised(study: Study, end: Score, evaluate: Evaluate) -> Mode:
     moves = np.diag(prior.from_box(xs) - point)
     jacobian_t *= (np.diag(xs - end.x) / np.where(moves, moves, np.inf))[:, None]
     return Mode(
+        end.x,
         point,
         end.simulated[cells],
         np.nan_to_num(compared),
@@ -197,7 +185,7 @@ def _descents(study: Study, evaluate: Evaluate, runs: int) -> list[Score]:
 
 def find_modes(study: Study, runs: int) -> Modes:
     study.say("searching for the best fits")
-    evaluate, space = _penalised(study), study.problem.space
+    evaluate, space = study.penalised(), study.problem.space
     with evaluate.meter.at_most(runs):
         ends = _descents(study, evaluate, runs)
     doubts = _searched_on(study, evaluate, ends)
