@@ -26,6 +26,7 @@ nav:
   - Tutorials:
       - A first fit: tutorials/first-fit.md
       - An agent-based model: tutorials/agent-based-model.md
+      - A large model: tutorials/large-model.md
       - tutorials/cluster.md
   - Your model and data:
       - how-to/job-file.md
@@ -72,6 +73,7 @@ nav:
   - Benchmarks:
       - About the benchmarks: benchmarks/index.md
       - benchmarks/runs.md
+      - benchmarks/size.md
       - benchmarks/waiting.md
       - benchmarks/intervals.md
       - benchmarks/conformance.md
