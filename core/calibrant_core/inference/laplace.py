@@ -60,10 +60,10 @@ class Tuning:
     """In sd of its prior: the likelihood's, from which only priors limit a parameter; and the
     posterior's, below which that of another has cut it short."""
     poor_fit: float = 15.0
-    many_poor_fits: float = 0.15
+    many_poor_fits: float = 0.1
     """A draw fits poorly if its χ² passes that of the better ones by so many times what chance
-    gives; ordinary curvature reaches 9. It is a fault if this share of them do."""
-    by_chance: float = 2.0
+    gives; ordinary curvature reaches about 10. It is a fault if this share of them do."""
+    by_chance: float = 3.0
     """In standard errors: by so much the runs' scatter may exceed their noise."""
 
 

@@ -89,8 +89,13 @@ def depends_on_ranges(problem: Problem, fit: LinearFit, data: LinearFit, on_edge
     ]
     if problem.objective.restrictions.any() or space.categorical.any() or (wide & endless).any():
         return False
+    if problem.spec.components:  # their data are fitted with the whole's, by other models
+        return False
     if fit.fine:
-        return bool((data.unidentified | (on_edge & wide)).any())
+        # A Dirichlet prior is smooth about a mode that lies inside, so profiles follow it.
+        shares = [n for v in space.vectors if v.spec.sum and v.spec.prior for n in v.names]
+        unseen = fit.unidentified | (data.unidentified & ~np.isin(space.names, shares))
+        return bool((unseen | (on_edge & wide)).any())
     return bool((data.unidentified | on_edge | wide | (fit.se < TUNING.narrowed * data.se)).any())
 
 

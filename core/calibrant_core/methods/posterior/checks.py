@@ -115,10 +115,10 @@ def uses_the_data(study: Study, sampled: Sampled) -> list[Diagnostic]:
 
 def runs_are_of_one_kind(repeats: Floats) -> list[Diagnostic]:
     """For an engine that takes them to be normal. `repeats` are runs at one point."""
-    if len(repeats) < FEWEST_CHECKED:
+    if len(repeats) < FEWEST_CHECKED or not (varies := np.ptp(repeats, axis=0) > 0).any():
         return []
-    rows = repeats - repeats.mean(axis=0)
-    left, sizes, _ = np.linalg.svd(rows / (rows.std(axis=0) + 1e-300), full_matrices=False)
+    rows = repeats[:, varies] - repeats[:, varies].mean(axis=0)
+    left, sizes, _ = np.linalg.svd(rows / (rows.std(axis=0) + 1e-100), full_matrices=False)
     main = (sizes**2 > 2 * np.mean(sizes**2)) & (np.arange(len(sizes)) < TUNING.axes_to_split)
     below = np.arange(1, len(rows))[:, None]
     sums = np.sort(left[:, main], axis=0).cumsum(axis=0)[:-1]

@@ -140,8 +140,8 @@ class _Linear:
         )
         self.scale = self._scale(shape, float(about.sized.any()))
         own = np.where(about.sized, 0, about.variances) + self.scale * shape
-        self._errors = plane.weights.plus(own)
-        self._response, inverse = _solved(self._jacobian_t, self._errors, TUNING.unseen)
+        self._variances = own + (deviations**2).sum(axis=0) / max(len(deviations), 1)
+        self._response, inverse = _solved(self._jacobian_t, plane.weights.plus(own), TUNING.unseen)
         shifts = deviations @ self._response.T
         self.noise = shifts.T @ shifts / max(len(shifts), 1)
         covariance = self.noise * (1 + 1 / plane.averaged) + self._response * own @ self._response.T
@@ -180,7 +180,8 @@ class _Linear:
 
     def standardised(self, values: Floats) -> Floats:
         """Runs' departures from the mean."""
-        return self._errors.whiten(self._changes(values))
+        variances = np.where(self._variances > 0, self._variances, np.inf)
+        return np.asarray(self._changes(values) / np.sqrt(variances))
 
     def shifts(self, places: Floats, values: Floats) -> Floats:
         missed = self._changes(values) - (places - self.laplace.x) @ self._jacobian_t
