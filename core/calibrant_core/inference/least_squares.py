@@ -258,7 +258,9 @@ class _Inference:
         on_edge = blocked(estimator.space, minimum) & free
         findings.take_covariance(fit, on_edge)
         data = of_the_data(objective, fit)
-        ranged = not self.why_not and depends_on_ranges(self._problem, fit, data, on_edge)
+        ranged = not self.why_not and depends_on_ranges(
+            self._problem, fit, data, self.best.x, on_edge
+        )
         all_drawn = ranged and (self._problem.stochastic or len(free) > TUNING.most_to_profile)
         if ranged:
             findings.doubt_the_edge(is_pressed(data, on_edge))

@@ -31,6 +31,8 @@ class Tuning:
     """A standard error, as a share of the box, past which the box narrows the interval."""
     narrowed: float = 0.9
     """A prior matters if it leaves less than this share of a standard error."""
+    many: int = 10
+    """Among so many parameters, a bound that cuts one interval shifts those of several others."""
     pressed: float = 0.05
     """A parameter on a bound is hardly there by chance if its standard error is below this share of
     the box."""
@@ -80,7 +82,9 @@ def of_the_data(objective: Objective, fit: LinearFit) -> LinearFit:
     return replace(fit, jacobian_t=jacobian_t)
 
 
-def depends_on_ranges(problem: Problem, fit: LinearFit, data: LinearFit, on_edge: Mask) -> bool:
+def depends_on_ranges(
+    problem: Problem, fit: LinearFit, data: LinearFit, x: Floats, on_edge: Mask
+) -> bool:
     """Profiles serve a deterministic model while the data or the priors see every direction."""
     space, wide = problem.space, data.se > TUNING.wide
     endless = [
@@ -89,13 +93,13 @@ def depends_on_ranges(problem: Problem, fit: LinearFit, data: LinearFit, on_edge
     ]
     if problem.objective.restrictions.any() or space.categorical.any() or (wide & endless).any():
         return False
-    if problem.spec.components:  # their data are fitted with the whole's, by other models
-        return False
     if fit.fine:
         # A Dirichlet prior is smooth about a mode that lies inside, so profiles follow it.
         shares = [n for v in space.vectors if v.spec.sum and v.spec.prior for n in v.names]
         unseen = fit.unidentified | (data.unidentified & ~np.isin(space.names, shares))
         return bool((unseen | (on_edge & wide)).any())
+    if space.size >= TUNING.many and (np.minimum(x, 1 - x) < Z95 * fit.se).any():
+        return True
     return bool((data.unidentified | on_edge | wide | (fit.se < TUNING.narrowed * data.se)).any())
 
 

@@ -134,11 +134,18 @@ def test_any_search_serves_as_the_inner_method(inner):
 def test_a_stochastic_whole_gets_a_verdict_and_intervals():
     result, _ = solve(noisy_market, **job(sd=SD, climbs=1, patience=1))
     assert result["details"]["verdict"] == "valid"
-    assert result["details"]["joint_test"]["simulation_se"] > 0
     exact = solve(market, **job(sd=SD))[0]["inference"]["parameters"]
     for name, found in result["inference"]["parameters"].items():
         assert found["estimate"] == pytest.approx(exact[name]["estimate"], abs=exact[name]["se"])
         assert found["se"] == pytest.approx(exact[name]["se"], rel=0.3)
+
+
+def test_a_stochastic_wholes_strain_has_a_simulation_error():
+    """It has neither where the joint point happens to fit the whole better than its own fit
+    does."""
+    jobs = (job(sd=SD, climbs=1, patience=1) | {"seed": seed} for seed in range(10))
+    tests = (solve(noisy_market, **each)[0]["details"]["joint_test"] for each in jobs)
+    assert next(t for t in tests if t["data_sets"]["main"]["strain"] > 0)["simulation_se"] > 0
 
 
 def test_a_search_that_is_cut_short_does_not_count_against_the_model():

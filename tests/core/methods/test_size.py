@@ -55,7 +55,8 @@ def test_of_a_sum_each_term_keeps_its_range_and_the_sum_is_predicted_narrowly(no
     found, half = result["inference"], 1.96 * 0.02 / 2
     expected = [[0.3175, 0.9825]] * 2 + [[0.4 - half, 0.4 + half], [0.025, 0.975]]
     assert column(result, "ci95") == pytest.approx(np.array(expected), abs=0.025)
-    assert column(result, "se")[2] == pytest.approx(0.01, rel=0.2)
+    # A slope from 550 runs, each 0.55 sd from the centre, errs by 8%.
+    assert column(result, "se")[2] == pytest.approx(0.01, rel=4 * 0.08)
     assert (found["unidentified"], found["reliable"]) == (["x[0]", "x[1]", "x[3]"], True)
     (combination,) = found["combinations"]
     assert combination["weights"] == pytest.approx({"x[0]": 1, "x[1]": 1}, abs=0.05)

@@ -80,8 +80,9 @@ class Tuning:
     tied: float = 0.8
     """The correlation from which two parameters may lie along a curved ridge. At a fit's 0.55, most
     posteriors of 60 parameters were doubted, though their intervals held."""
-    least_response: float = 0.25
-    """The share of a parameter's effect on the plane that runs at draws must show."""
+    least_response: float = 0.5
+    """The share of a parameter's effect on the plane that runs at draws must show. With less, its
+    interval should be twice as wide."""
     far_from_the_mode: PerParameter = PerParameter(2, 15)
     """A χ² of the estimates that neither a run's noise nor a draw would reach."""
     other_mode: float = 5
