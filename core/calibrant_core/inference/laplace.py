@@ -97,6 +97,15 @@ class BoxPrior:
     def times(self, log_factor: Callable[[Floats], Floats]) -> "BoxPrior":
         return replace(self, log_density=lambda xs: self.log_density(xs) + log_factor(xs))
 
+    def within(self, chosen: Mask, lows: Floats, highs: Floats) -> "BoxPrior":
+        """With the `chosen` parameters cut off at those ends."""
+        rows = np.eye(len(chosen))[chosen]
+        walls = np.block([[rows, -lows[chosen, None]], [-rows, highs[chosen, None]]])
+        interior = np.where(chosen, (lows + highs) / 2, self.interior)
+        return replace(self, walls=np.vstack([self.walls, walls]), interior=interior).times(
+            lambda xs: np.where((xs @ walls[:, :-1].T + walls[:, -1] >= 0).all(axis=1), 0, -np.inf)
+        )
+
     def log_rest(self, xs: Floats) -> Floats:
         return np.asarray(self.log_density(xs) + (xs - self.means) ** 2 @ self.precisions / 2)
 
@@ -142,6 +151,11 @@ class Laplace:
         """About the posterior's covariance."""
         return np.asarray(self._directions.T @ self._directions)
 
+    @cached_property
+    def _gain(self) -> Floats:
+        """Carries a shift of the data's estimate to one of the posterior."""
+        return np.asarray(self._information @ self.spread)
+
     @property
     def middle(self) -> Floats:
         """The posterior's mode, were the box a normal prior. It may lie outside."""
@@ -180,7 +194,7 @@ class Laplace:
 
     def bends(self, xs: Floats) -> Floats:
         """How far each straight draw must move, to fit the data as it would have."""
-        return -self.bend(xs) @ self._information @ self.spread if self.bend else 0 * xs
+        return -self.bend(xs) @ self._gain if self.bend else 0 * xs
 
     def finished(self, straight: Floats) -> Floats:
         """Bent, and with whole numbers rounded. The reals follow those, to stay in the valley."""
@@ -217,7 +231,7 @@ class Laplace:
         excess = _beyond_noise(
             regression.held_out if bends else whitened, whiten.T @ noise @ whiten, dof
         )
-        gain = self._information @ self.spread
+        gain = self._gain
         by_chance = np.diag(gain.T @ noise @ gain) * (1 + TUNING.by_chance * np.sqrt(2 / len(xs)))
         other = replace(
             self,
@@ -231,7 +245,7 @@ class Laplace:
     def responses(self, xs: Floats, shifts: Floats) -> Floats:
         """Of what the data should see of each parameter's moves, the share that these runs show. It
         is 1 too for a parameter that they hardly see."""
-        gain, moves = self._information @ self.spread, xs - xs.mean(axis=0)
+        gain, moves = self._gain, xs - xs.mean(axis=0)
         seen = (moves * (moves @ gain)).sum(axis=0)
         lost = -(moves * (shifts @ gain)).sum(axis=0)
         return np.asarray(1 - lost / np.where(2 * seen > (moves**2).sum(axis=0), seen, np.inf))

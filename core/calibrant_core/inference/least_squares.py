@@ -25,7 +25,9 @@ from calibrant_core.inference.errors.error_model import ErrorModel
 from calibrant_core.inference.errors.residual_checks import are_counts
 from calibrant_core.inference.errors.stated_noise import StatedNoise
 from calibrant_core.inference.intervals import check_rivals, follow_profiles
+from calibrant_core.inference.plateaus import Ends, Plateaus, without
 from calibrant_core.inference.ranges import (
+    FEWEST_AT_DRAWS,
     Ranges,
     depends_on_ranges,
     is_pressed,
@@ -87,6 +89,19 @@ def runs_to_infer(problem: Problem, replications: int, wanted: bool) -> int:
         return 0
     least = runs if problem.stochastic else min(runs, 2 * size + runs_for_ranges(problem))
     return next((n for n in (runs, least) if n <= TUNING.budget_share * budget), 0)
+
+
+def runs_to_check(problem: Problem) -> int:
+    """Those to keep back from a search that brings its own Jacobian."""
+    runs = runs_for_ranges(problem)
+    return runs + _is_tried_for_plateaus(problem) * min(2 * problem.space.size, runs)
+
+
+def _is_tried_for_plateaus(problem: Problem) -> bool:
+    space = problem.space
+    plain = not (problem.objective.restrictions.any() or space.categorical.any())
+    few = space.real.any() and space.size <= TUNING.most_to_profile
+    return bool(problem.stochastic and plain and few)
 
 
 def _applies(problem: Problem) -> bool:
@@ -261,6 +276,8 @@ class _Inference:
         ranged = not self.why_not and depends_on_ranges(
             self._problem, fit, data, self.best.x, on_edge
         )
+        plateaus = self._plateaus(data, ranged)
+        ranged |= bool(plateaus)
         all_drawn = ranged and (self._problem.stochastic or len(free) > TUNING.most_to_profile)
         if ranged:
             findings.doubt_the_edge(is_pressed(data, on_edge))
@@ -295,17 +312,40 @@ class _Inference:
             check_rivals(findings, self.best, self._outcome.minima, unit, fit)
         if ranged:
             findings.shown &= not all_drawn
-            self._keep_to_ranges(fit, data)
+            self._keep_to_ranges(fit, data, plateaus)
         else:
             self._add_bands(fit, findings.covariance, profiled, self._simulated)
 
-    def _keep_to_ranges(self, fit: LinearFit, data: LinearFit) -> None:
+    def _plateaus(self, data: LinearFit, ranged: bool) -> Ends:
+        """A deterministic model's profiles find them."""
+        problem, evaluate = self._problem, self._estimator.evaluate
+        if self.why_not or not _is_tried_for_plateaus(problem):
+            return {}
+        plateaus = Plateaus(evaluate, data, self.best.x, self._simulated)
+        with evaluate.meter.keeping(ranged * FEWEST_AT_DRAWS):
+            suspects = plateaus.suspects()
+        try:
+            with evaluate.meter.keeping(FEWEST_AT_DRAWS):
+                return plateaus.ends(suspects)
+        except Stop:
+            self.findings.doubt(
+                Code.NONLINEAR,
+                f"The model's response to {listing(problem.space.names[at] for at in suspects)} "
+                "levels off or steepens sharply, and the budget left no runs to find where. So "
+                "the intervals may be far off. Raise the budget, or use `method: posterior`.",
+            )
+        return {}
+
+    def _keep_to_ranges(self, fit: LinearFit, data: LinearFit, plateaus: Ends) -> None:
         findings, simulated, covariance = self.findings, self._simulated, self.findings.covariance
         assert covariance is not None
+        if plateaus:
+            flat = np.isin(np.arange(len(covariance)), list(plateaus))
+            data, self._jacobian_t = without(data, flat), self._jacobian_t * ~flat[:, None]
         if data is not fit:  # with as much as the errors' structure has added
             covariance = data.covariance * np.max(np.diag(covariance) / fit.se**2)
         residuals = self._errors.working_residuals(simulated, data)
-        ranges = Ranges(findings, data, simulated, residuals, covariance)
+        ranges = Ranges(findings, data, simulated, residuals, covariance, plateaus)
         if (steps := ranges.report(self._estimator.evaluate, self._if_noisy())) is not None:
             means = simulated + steps.mean(axis=0) @ self._jacobian_t
             # A transform may have no value beyond the signs that the model gives.

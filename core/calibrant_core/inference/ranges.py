@@ -17,6 +17,7 @@ from calibrant_core.evaluation.evaluate import Evaluate
 from calibrant_core.inference.combinations import combinations
 from calibrant_core.inference.even_box import EvenBox
 from calibrant_core.inference.laplace import Laplace, many_fit_poorly
+from calibrant_core.inference.plateaus import Ends
 from calibrant_core.inference.sandwich import Z95, LinearFit
 from calibrant_core.inference.summary import InferenceSummary
 from calibrant_core.inference.uncertainty import Empirical
@@ -47,7 +48,6 @@ class Tuning:
     """At draws, to see how the model bends."""
     budget_share: float = 0.04
     """The most that is kept back for those."""
-    fewest_runs: int = 6
     lost_ends: float = heuristic(0.2, off=np.inf)
     """If curvature moves an undetermined parameter by this share of its sd, the ridge may reach
     further than its tangent. The parameter then keeps its whole range."""
@@ -62,6 +62,7 @@ class Tuning:
 
 
 TUNING = Tuning()
+FEWEST_AT_DRAWS = 6
 _TOO_WIDE = (
     "Many points within the intervals fit the data poorly, since the model is far from linear "
     "there. So the intervals may be far too wide. Narrow the bounds, or use `method: posterior`."
@@ -117,9 +118,10 @@ class Ranges:
         simulated: Floats,
         residuals: Floats,
         covariance: Floats,
+        plateaus: Ends,
     ):
         """`fit` and `covariance` are of the data alone. A step of least squares on the `residuals`
-        leads to their minimum."""
+        leads to their minimum. Of the `plateaus`, the data say only that they lie between ends."""
         self._findings, self._fit, self._simulated = findings, fit, simulated
         self._rng = np.random.default_rng(0)
         self._box = box = EvenBox(findings.problem.space, findings.x, self._rng)
@@ -128,7 +130,10 @@ class Ranges:
         centre = place - fit.response @ np.nan_to_num(residuals, posinf=0, neginf=0) / stretches
         covariance = covariance * (findings.quantile / Z95) ** 2
         covariance = (covariance + _floor(fit, covariance)) / stretches / stretches[:, None]
-        self._laplace = Laplace(box.prior, place, centre, covariance)
+        self._flat = np.isin(np.arange(len(place)), list(plateaus))
+        self._ends = np.array([plateaus.get(at, (0, 1)) for at in range(len(place))], float).T
+        prior = box.prior.within(self._flat, *box.places(self._ends)) if plateaus else box.prior
+        self._laplace = Laplace(prior, place, centre, covariance)
 
     def report(self, evaluate: Evaluate, if_noisy: str | None) -> Floats | None:
         """Those that are `shown` keep the intervals that they have.
@@ -151,12 +156,15 @@ class Ranges:
         lost |= laplace.on_a_curved_ridge(linear, TUNING.tied)
         if excess > TUNING.curved**2:
             findings.parts["curved_ridge"], lost = True, lost | (named & unseen)
+        lost |= self._flat
         assert findings.shown is not None
         findings.shown &= ~(lost | (named & unseen))
-        named = (named | lost) & ~findings.shown
+        closed = ((self._ends > 0) & (self._ends < 1)).all(axis=0)
+        named = (named | lost) & ~findings.shown & ~closed
         xs = box.xs(places)
         columns = {d.name: d.values(x) for d, x in zip(space.dimensions, xs.T, strict=True)}
         whole = np.where(box.prior.precisions > 0, box.xs(box.prior_ends), [[0], [1]])
+        whole = np.where((self._ends > 0) & (self._ends < 1), self._ends, whole)
         ranges = {
             d.name: d.values(whole[:, at]) for at, d in enumerate(space.dimensions) if lost[at]
         }
@@ -205,7 +213,7 @@ class Ranges:
             else:
                 runs = evaluate.table(xs).working
                 changes = runs.compared - objective.compared(simulated)
-            if len(runs) >= max(TUNING.fewest_runs, TUNING.fewest_working * count):
+            if len(runs) >= max(FEWEST_AT_DRAWS, TUNING.fewest_working * count):
                 changes = np.where(objective.fitted, changes, 0)
                 changes[:, objective.observed_cells.stop :] = 0
                 if many_fit_poorly(fit.whitening(changes), problem.space.size):
@@ -215,7 +223,7 @@ class Ranges:
                 missed = changes - (places - laplace.x) * self._stretches @ fit.jacobian_t
                 own = fit.noise.shared @ response * problem.stochastic
                 return laplace.corrected(places, missed @ response, own.T @ own, fit.noise.dof)
-        if count < TUNING.fewest_runs:
+        if count < FEWEST_AT_DRAWS:
             findings.doubt(
                 Code.BUDGET_CUT_CHECKS,
                 "The budget left no runs to see how the model bends within the intervals, so take "

@@ -21,9 +21,8 @@ from calibrant_core.evaluation.evaluate import Evaluate
 from calibrant_core.evaluation.outcome import TIME_AFTERWARDS, Outcome
 from calibrant_core.evaluation.scores import Score
 from calibrant_core.evaluation.trial import check_seeded, differ, nothing_works
-from calibrant_core.inference.least_squares import infer, runs_to_infer
+from calibrant_core.inference.least_squares import infer, runs_to_check, runs_to_infer
 from calibrant_core.inference.noise_collapse import PATH_RUNS, fits_a_path, path_warning
-from calibrant_core.inference.ranges import runs_for_ranges
 from calibrant_core.methods.base import Method, MethodFunction, OptionsT, Search
 from calibrant_core.problem import Problem
 from calibrant_core.result_types import Assessed
@@ -113,7 +112,7 @@ def _runs_to_assess(problem: Problem, options: Search) -> int:
     wanted = options.standard_errors and not options.confirmation(problem).pooled
     runs = runs_to_infer(problem, options.replications(problem), wanted)
     if options.standard_errors and options.confirmation(problem).pooled:
-        runs += runs_for_ranges(problem)
+        runs += runs_to_check(problem)
     runs += PATH_RUNS * (
         fits_a_path(problem)
         and (problem.spec.budget.runs or _BUDGET_FOR_A_PATH) >= _BUDGET_FOR_A_PATH

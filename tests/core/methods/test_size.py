@@ -232,3 +232,40 @@ def test_laplace_is_not_reliable_where_a_plane_misleads(effect, observed, noise)
         method="posterior",
     )
     assert (result["details"]["engine"], result["inference"]["reliable"]) == ("laplace", False)
+
+
+_TIMES = np.arange(12.0)
+_PLATEAUS = {
+    # Below these values of u, the best that a and b can do misses by 1.96 standard errors.
+    "a cap": (lambda p: np.minimum(p["a"] * _TIMES / 4, p["u"]) + p["b"], 5.38),
+    "a decay": (lambda p: p["a"] * np.exp(-p["u"] * _TIMES) + p["b"], 2.96),
+}
+
+
+def on_a_plateau(shape, seed, **job):
+    mean = _PLATEAUS[shape][0]
+    return solve(
+        lambda p, seed: {"y": mean(p) + np.random.default_rng(seed).normal(0, 0.05, 12)},
+        parameters={n: {"min": 0, "max": top} for n, top in (("a", 4), ("b", 2), ("u", 20))},
+        targets=[{"values": {"y": mean({"a": 2, "b": 1, "u": 15})}, "sd": 0.05}],
+        seed=seed,
+        **job,
+    )[0]["inference"]
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("shape", _PLATEAUS)
+def test_on_a_plateau_the_interval_runs_from_its_edge_to_the_bound(shape, seed):
+    found = on_a_plateau(shape, seed)
+    low, high = found["parameters"]["u"]["ci95"]
+    # The last bisection leaves a 32nd of the range, and a distance errs by 18%.
+    assert low == pytest.approx(_PLATEAUS[shape][1], abs=20 / 32 + 0.4)
+    assert (high, found["unidentified"], found["reliable"]) == (20, ["u"], True)
+    assert np.ptp(found["parameters"]["b"]["ci95"]) < 0.2
+
+
+@pytest.mark.parametrize("shape", _PLATEAUS)
+def test_a_plateau_whose_edge_the_budget_leaves_unknown_is_not_reliable(shape):
+    for seed in range(3):
+        found = on_a_plateau(shape, seed, budget={"runs": 150})
+        assert not found["reliable"] or found["parameters"]["u"]["ci95"][0] > 1.5

@@ -35,6 +35,7 @@ from calibrant_core.methods.posterior.residuals import Residuals, Weighted, erro
 from calibrant_core.methods.posterior.study import EARLIER_DRAWS, Sampled, Study
 from calibrant_core.numerics.finite_differences import difference_jacobian
 from calibrant_core.numerics.shrinkage import Covariance
+from calibrant_core.numerics.truncation import UNIFORM_PRECISION
 from calibrant_core.optimise.stochastic.iterate import Iterate
 from calibrant_core.optimise.stochastic.local_search import ResponseSurfaceSearch
 from calibrant_core.optimise.stochastic.search import NoisySearch
@@ -94,8 +95,6 @@ class Tuning:
 
 
 TUNING = Tuning()
-_COUNTED = 1 / 12
-"""The variance of rounding. A count that the runs never moved could still have been another."""
 
 
 _OTHER_MODE = Code.RIVAL_MINIMUM.says(
@@ -201,7 +200,8 @@ def _weights(study: Study, iterate: Iterate, repeats: Floats) -> tuple[Residuals
     scatter = iterate.scatter(max(TUNING.most_numbers // cells, TUNING.fewest_runs))[:, :cells]
     counts = (iterate.values[:, :cells] % 1 == 0).all(axis=0) & study.unstated
     units = objective.changes(about.mean, counts[None].astype(float))[0, objective.fitted]
-    sampled = Covariance.sampled(about.changes(scatter)).plus(_COUNTED * units**2)
+    # A count that the runs never moved could still have been another, as by rounding.
+    sampled = Covariance.sampled(about.changes(scatter)).plus(units**2 / UNIFORM_PRECISION)
     jacobian_t = about.changes(iterate.raw_jacobian_t()[:, :cells])
     deviations = about.changes(repeats[-TUNING.most_runs :, :cells])
 

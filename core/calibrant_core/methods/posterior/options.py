@@ -16,10 +16,9 @@ from calibrant_core.tuning import PerParameter
 
 @dataclass(frozen=True)
 class Tuning:
-    most_to_emulate: int = 9
-    most_to_emulate_exactly: int = 12
-    """Parameters of a stochastic model, and of a deterministic one. With more, `laplace` is
-    closer."""
+    most_to_emulate: int = 12
+    """Parameters. With 10, the emulator is far closer on sbibm's tasks. With 13, it begins to
+    withhold its intervals."""
     most_values: int = 2000
     """Of a deterministic model. Each draw would emulate them all."""
     most_for_an_emulator: int = 50
@@ -75,8 +74,7 @@ class Posterior(Options):
             and size <= TUNING.most_for_an_emulator / 2
         ):
             return "smc", "the model is deterministic, and the budget is enough to need no emulator"
-        most = TUNING.most_to_emulate if problem.stochastic else TUNING.most_to_emulate_exactly
-        if size > most and not problem.space.categorical.any():
+        if size > TUNING.most_to_emulate and not problem.space.categorical.any():
             return "laplace", f"{size} parameters are too many to emulate from few runs"
         fitted = problem.objective.fitted
         long = fitted.sum() > TUNING.most_values and errors_of(problem).covered[fitted].all()

@@ -8,10 +8,10 @@ import numpy as np
 from calibrant_core.arrays import Floats, Mask
 from calibrant_core.methods.posterior.study import Study
 from calibrant_core.numerics.shrinkage import Covariance
+from calibrant_core.numerics.truncation import UNIFORM_PRECISION
 from calibrant_core.targets.noise.observation_model import Nuisance, ObservationModel
 
 _NUDGE = 1e-6
-_UNIFORM_VARIANCE = 1 / 12
 
 
 def errors_for_a_plane(study: Study) -> ObservationModel:
@@ -66,7 +66,7 @@ class Residuals:
         """Of the stated errors and of rounding. A run's own noise comes on top."""
         objective = self.study.objective
         steps = objective.changes(self.mean, self.study.rounding[None])[0]
-        return np.asarray((self.errors.covered + steps**2 * _UNIFORM_VARIANCE)[objective.fitted])
+        return np.asarray((self.errors.covered + steps**2 / UNIFORM_PRECISION)[objective.fitted])
 
     def rescaled(self, variance: float) -> Nuisance:
         """The `nuisance`, if the `sized` residuals have this variance."""
