@@ -15,6 +15,7 @@ from benchmarks.shipped import Example
 from calibrant_core.calibration import typical_runs
 from calibrant_core.formats.documents import Document, read_document
 
+METHOD = {"name": "msm", "covariance": "model"}
 _FIRST_DATA_SEED = 2**40  # beyond any seed that a job gives its model
 
 
@@ -112,7 +113,7 @@ def data_and_job(name: str, number: int) -> tuple[Any, Document]:
     fixed = {n: p["value"] for n, p in study.job["parameters"].items() if "value" in p}
     data = study.model(fixed | study.truth, _FIRST_DATA_SEED + number)
     target = {key: value for key, value in study.job["targets"][0].items() if key != "file"}
-    own = {"targets": [target | {"values": data}], "method": "msm", "seed": number}
+    own = {"targets": [target | {"values": data}], "method": METHOD, "seed": number}
     return data, study.job | own
 
 

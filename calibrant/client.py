@@ -156,9 +156,13 @@ class Client:
         query = {"limit": limit, "offset": offset} | ({"status": status} if status else {})
         return self._call("GET", "/jobs", params=query | filters)
 
-    def report(self, job: JobId, format: str = "html") -> str:
-        """One HTML file's text; or as `csv`, `markdown` or `latex`, the estimates alone."""
-        with self._stream("GET", _path(job, "/report"), params={"format": format}) as response:
+    def report(self, job: JobId, format: str = "html", table: str = "estimates") -> str:
+        """One HTML file's text; or as `csv`, `markdown` or `latex`, one `table` alone.
+
+        `msm` has the tables `moments` and `moment_sensitivity` too.
+        """
+        query = {"format": format, "table": table}
+        with self._stream("GET", _path(job, "/report"), params=query) as response:
             return response.read().decode()
 
     def status(self, job: JobId) -> Document:

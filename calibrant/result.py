@@ -110,6 +110,8 @@ class Result(Fields):
             import arviz
         except ImportError:
             raise ImportError("This needs ArviZ. Install it: pip install arviz") from None
+        from calibrant_services.results.formatting import series_label
+
         frame, variables, coords = self.to_frame("draws"), {}, {}
         for name, value in self["best"]["parameters"].items():
             if name not in frame:
@@ -121,7 +123,7 @@ class Result(Fields):
         dims = {name: [f"{name}_dim"] for name in variables}
         observed: dict[str, list[float]] = {}
         for row in self["fit"]:
-            observed.setdefault(row["output"], []).append(row["observed"])
+            observed.setdefault(series_label(row), []).append(row["observed"])
         groups: Any = {
             "posterior": {name: frame[name].to_numpy()[None] for name in frame} | variables
         }

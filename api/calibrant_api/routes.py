@@ -186,16 +186,20 @@ def job_result(id: str, service: Service) -> JSONResponse:
 
 @router.get("/jobs/{id}/report", response_class=HTMLResponse)
 def job_report(
-    id: str, service: Service, format: Literal["html", "csv", "markdown", "latex"] = "html"
+    id: str,
+    service: Service,
+    format: Literal["html", "csv", "markdown", "latex"] = "html",
+    table: str = "estimates",
 ) -> Response:
-    """One HTML file that opens offline; or, in another format, the estimates alone."""
+    """One HTML file that opens offline; or, in another format, one `table` alone: the
+    `estimates`, or for `msm` the `moments` or the `moment_sensitivity`."""
     kind = "text/html" if format == "html" else FORMATS[format].media_type
     # The file has a policy of its own, which cannot say this.
     headers = {
         "Content-Security-Policy": "frame-ancestors 'none'",
         "X-Content-Type-Options": "nosniff",
     }
-    return Response(service.report(id, format).encode(errors="replace"), 200, headers, kind)
+    return Response(service.report(id, format, table).encode(errors="replace"), 200, headers, kind)
 
 
 @router.get("/jobs/{id}/runs", responses=answers(schemas.RunPage))

@@ -153,7 +153,7 @@ def result(job_id: str, as_json: bool, out: Path | None) -> None:
 @click.option(
     "--format",
     type=click.Choice(list(_SUFFIXES.values())),
-    help="html is the report; the others are the estimates alone. Default: by --out, or html.",
+    help="html is the report; the others are one table alone. Default: by --out, or html.",
 )
 @click.option(
     "--out",
@@ -161,20 +161,26 @@ def result(job_id: str, as_json: bool, out: Path | None) -> None:
     metavar="PATH",
     help="A file, a folder, or - for standard output. Default: report-ID.html, or - for estimates.",
 )
-def report(job_id: str, format: str | None, out: Path | None) -> None:
+@click.option(
+    "--table",
+    default="estimates",
+    metavar="NAME",
+    help="For msm, moments or moment_sensitivity may take the place of the estimates.",
+)
+def report(job_id: str, format: str | None, out: Path | None, table: str) -> None:
     """Write a job's report, as one HTML file that opens offline, or export its estimates."""
     from calibrant.cli.output import write_file
 
     format = format or _SUFFIXES.get(out.suffix.lower() if out else "", "html")
     with connect() as connection:
-        text = connection.report(job_id, format)
+        text = connection.report(job_id, format, table)
     if str(out) == "-" or (out is None and format != "html"):
         click.echo(text.encode(errors="replace"), nl=False)
         return
     suffix = next(suffix for suffix, name in _SUFFIXES.items() if name == format)
     path = out or Path(f"report-{job_id}.html")
     if path.is_dir() or not path.suffix:
-        path /= f"{'report' if format == 'html' else 'estimates'}{suffix}"
+        path /= f"{'report' if format == 'html' else table}{suffix}"
     write_file(path, text.encode(errors="replace"))
     click.echo(f"Wrote {path.resolve()}")
 

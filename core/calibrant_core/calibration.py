@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 
+import numpy as np
+
 from calibrant_core.diagnostics import Code, Diagnostic, reported
 from calibrant_core.errors import counted
 from calibrant_core.evaluation.budget import BUDGET_STOPS, BudgetMeter
@@ -62,6 +64,13 @@ def calibrate(problem: Problem, backend: Backend, restart: Restart | None = None
     evaluate.batch = options.batch
     outcome = method.run(problem, evaluate, rngs.method, options)
     simulated = outcome.best.simulated if outcome.best else None
+    fit = _fit(problem, outcome)
+    if outcome.best and fit and evaluate.problem.stochastic:
+        (at_the_answer,) = evaluate.requests(outcome.best.parameters, [0])
+        if undefined := meter.gaps.near(at_the_answer, problem.objective):
+            outcome = outcome.noting(undefined.diagnostics(problem.objective))
+            for at in np.flatnonzero(undefined.shares[: len(fit)]):
+                fit[at]["undefined"] = undefined.shares[at]
     settings = {"stochastic": evaluate.problem.stochastic, "replications": len(evaluate.seeds)}
     settings |= {"batch": options.batch} if "batch" in options.model_fields_set else {}
     document: Document = strict(
@@ -69,7 +78,7 @@ def calibrate(problem: Problem, backend: Backend, restart: Restart | None = None
             "stop_reason": outcome.stop_reason,
             "best": outcome.best.summary(problem.space) if outcome.best else None,
             "history": evaluate.board.history,
-            "fit": _fit(problem, outcome),
+            "fit": fit,
             "scores": [] if simulated is None else efficiencies(problem.objective, simulated),
             "joins": problem.joins,
             "inference": with_reasons(

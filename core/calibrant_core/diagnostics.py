@@ -15,6 +15,8 @@ class Code(StrEnum):
     BUDGET_CUT_CHECKS = auto()
     RUNS_FAILED = auto()
     FAILS_AT_ANSWER = auto()
+    UNDEFINED_VALUES = auto()
+    RARELY_DEFINED = auto()
     AT_BOUND = auto()
     NOT_IDENTIFIED = auto()
     NOISY_JACOBIAN = auto()
@@ -70,7 +72,13 @@ class Code(StrEnum):
         return self.says(f"{text} No intervals are given.")._replace(withholds=True)
 
 
-_NOTES = (Code.HOW_READ, Code.PRIOR_AS_PENALTY, Code.PLAN_CHANGED, Code.CACHE_RENEWED)
+_NOTES = (
+    Code.HOW_READ,
+    Code.PRIOR_AS_PENALTY,
+    Code.PLAN_CHANGED,
+    Code.CACHE_RENEWED,
+    Code.UNDEFINED_VALUES,
+)
 UNFINISHED = (Code.BUDGET_CUT_SEARCH, Code.BUDGET_CUT_SAMPLE)
 """With one of these a job has not done what it was asked, though its status is `succeeded`."""
 

@@ -42,6 +42,8 @@ class Best(Point):
 class Comparison(TypedDict):
     output: str
     """The model's output."""
+    target: NotRequired[str]
+    """The target's `name`, or else what tells it from another with the same rows."""
     key: dict[str, Any]
     """The row's value in each index column."""
     observed: float
@@ -55,6 +57,8 @@ class FitRow(Comparison):
     """The target's role: `fit`, `holdout` or `constraint`."""
     run_sd: NotRequired[Number]
     """For a stochastic model, the standard deviation of single runs."""
+    undefined: NotRequired[Number]
+    """The share of the runs at the answer that lacked this value, if any did."""
     censored: NotRequired[Literal["below", "above"]]
     """Set if the true value is only known to lie on this side of `observed`."""
 
@@ -69,6 +73,8 @@ class Holdout(Comparison):
 class Efficiency(TypedDict):
     output: str
     """The model's output."""
+    target: NotRequired[str]
+    """The target's `name`, or else what tells it from another with the same rows."""
     source: str
     """The file or inline table that its data came from."""
     role: str

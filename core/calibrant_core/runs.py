@@ -66,7 +66,7 @@ class Reader(Protocol):
     """What a request wants from a run's outputs."""
 
     def read(self, outputs: Outputs, parameters: str) -> Floats:
-        """Raises `UnusableOutputError` to make the run a failed one."""
+        """NaN is a value that the run lacks. `UnusableOutputError` makes the run a failed one."""
 
     def recorded_loss(self, simulated: Floats) -> float:
         """What the job's list of runs shows."""
@@ -106,8 +106,32 @@ class Run:
 
 
 def successful(runs: Sequence[Run]) -> Floats:
-    """A row for each run that did not fail."""
-    return np.array([run.values for run in runs if run.values is not None])
+    """Of one point: a row for each run that did not fail, `filled`."""
+    return filled(np.array([run.values for run in runs if run.values is not None]))
+
+
+def by_seed(runs: Sequence[Run], size: int) -> Floats:
+    """The same with a row for every run. That of a failed one is all NaN."""
+    values = np.full((len(runs), size), np.nan)
+    if worked := [at for at, run in enumerate(runs) if run.values is not None]:
+        values[worked] = successful(runs)
+    return values
+
+
+def filled(values: Floats) -> Floats:
+    """Runs at one point, with a number for each undefined value that any of them has.
+
+    The mean and the variance of a column are those of the runs that have it.
+    """
+    if len(values) <= 1 or not (gaps := np.isnan(values)).any():
+        return values
+    cells, values = gaps.any(axis=0), values.copy()
+    having = (~gaps[:, cells]).sum(axis=0)
+    with np.errstate(all="ignore"):
+        means = np.nansum(values[:, cells], axis=0) / having
+        deviations = np.where(gaps[:, cells], 0, values[:, cells] - means)
+        values[:, cells] = means + deviations * np.sqrt((len(values) - 1) / (having - 1).clip(1))
+    return values
 
 
 def read_run(request: Request, stored: bytes) -> Run:

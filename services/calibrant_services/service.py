@@ -7,7 +7,7 @@ from contextlib import suppress
 from functools import cache
 from typing import TYPE_CHECKING
 
-from calibrant_core.errors import ConflictError, NotFoundError
+from calibrant_core.errors import ConflictError, InputError, NotFoundError
 from calibrant_core.formats.bundles import digest_of
 from calibrant_core.formats.csv_text import csv_lines
 from calibrant_core.formats.documents import Document
@@ -144,12 +144,16 @@ class JobService:
 
         return JobData(self.store, self.status(job_id))
 
-    def report(self, job_id: str, format: str = "html") -> str:
-        """The report, or in another format the estimates alone."""
+    def report(self, job_id: str, format: str = "html", table: str = "estimates") -> str:
+        """The report, or in another format one table alone."""
         from calibrant_services.report import exports, rendering  # few commands need their imports
 
         data = self.job_data(job_id)
-        return rendering.report_of(data) if format == "html" else exports.exported(data, format)
+        if format != "html":
+            return exports.exported(data, format, table)
+        if table != exports.ESTIMATES:
+            raise InputError("A single table needs a format: csv, markdown or latex.")
+        return rendering.report_of(data)
 
     def runs(self, job_id: str, limit: int = 100, after: int = 0, failed: bool = False) -> Document:
         counters = self.status(job_id)["runs"]

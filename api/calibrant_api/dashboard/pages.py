@@ -11,7 +11,7 @@ from calibrant_api.dependencies import Service, TheServer, Viewer
 from calibrant_api.routes import Position, Word
 from calibrant_core.errors import ServiceError
 from calibrant_services.report.comparison import compared
-from calibrant_services.report.exports import FORMATS, estimates_of
+from calibrant_services.report.exports import FORMATS, exports_of
 from calibrant_services.report.sections import sections_of
 from calibrant_services.results.schemas import State
 from calibrant_services.store.jobs import ACTIVE
@@ -79,7 +79,8 @@ def job_page(
         has_model=data.has_model,
         next=next_steps(data) if caller.role != "viewer" else None,
         may_change=caller.may_change(data.job),
-        formats=FORMATS if estimates_of(data) else {},
+        formats=FORMATS,
+        exports={name: each.printed.title for name, each in exports_of(data).items()},
         sections=sections_of(data, Paging(targets)),
     )
 

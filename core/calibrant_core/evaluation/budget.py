@@ -7,6 +7,7 @@ from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 from itertools import accumulate, chain
 
+from calibrant_core.evaluation.gaps import Gaps
 from calibrant_core.runs import (
     Backend,
     Batch,
@@ -48,6 +49,7 @@ class BudgetMeter:
         self._repeatable = True
         self.first_failure: tuple[Request, Failure] | None = None
         self.failed: set[int] = set()
+        self.gaps = Gaps()
         self.latest_success: Request | None = None
         self.latest_verified: tuple[Request, Run] | None = None
 
@@ -120,6 +122,7 @@ class BudgetMeter:
             else:
                 self.latest_success = request
                 self.latest_verified = (request, run) if request.verify else self.latest_verified
+        self.gaps.note(requests, runs)
         ends = zip(afforded, accumulate(map(len, afforded)), strict=True)
         return Served([runs[end - len(g) : end] for g, end in ends if end <= len(runs)], stop)
 

@@ -75,6 +75,9 @@ def confirm(outcome: Outcome, evaluate: Evaluate, plan: Confirmation, runs: int)
     requests = evaluate.requests(winner.parameters, seeds(job_seed, FINAL_STREAM, final_runs))
     final = [group[0] for group in evaluate.meter([[request] for request in requests]).groups]
     values = successful(final)
+    # A few runs may all lack a value that many earlier ones had.
+    if plan.pooled and len(values) and winner.simulated is not None:
+        values = np.where(objective.lacking(values), winner.simulated, values)
     confirmed = measure(winner, values, objective) if len(values) else None
     summary = {
         "leaders": len(leaders),

@@ -13,13 +13,23 @@ from numpy.random import Generator
 from calibrant_core.arrays import Floats
 from calibrant_core.evaluation.ahead import Ahead
 from calibrant_core.evaluation.budget import BudgetMeter, Stop
+from calibrant_core.evaluation.imputation import Donors
 from calibrant_core.evaluation.lockstep import lockstep
 from calibrant_core.evaluation.pipeline import Pending
 from calibrant_core.evaluation.run_table import RunTable
 from calibrant_core.evaluation.scores import Leaderboard, Score
 from calibrant_core.parameters.space import Parameters
 from calibrant_core.problem import Problem
-from calibrant_core.runs import SEARCH_STREAM, Request, Run, Simulate, canonical_parameters, seeds
+from calibrant_core.runs import (
+    SEARCH_STREAM,
+    Request,
+    Run,
+    Simulate,
+    by_seed,
+    canonical_parameters,
+    seeds,
+    successful,
+)
 
 _NUMBERS_A_SCORE = 200
 _NUMBERS_A_PARAMETER = 20
@@ -60,6 +70,7 @@ class Evaluate:
         self._capacity = _REMEMBERED_NUMBERS // numbers_a_point
         self._points_since_a_new_run = 0
         self._seeds_drawn: Counter[str] = Counter()
+        self._donors = Donors()
 
     def begin_again(self, problem: Problem, replications: int) -> None:
         """Forget every score, for a search that starts over on a changed problem."""
@@ -154,8 +165,7 @@ class Evaluate:
         return canonical_parameters(self.problem.space.arguments(point))
 
     def _score(self, x: Floats, point: Parameters, runs: list[Run]) -> Score:
-        values = [run.values for run in runs if run.values is not None]
-        if len(values) < len(runs):
+        if len(values := successful(runs)) < len(runs):
             return Score(x, point, violation=max(run.violation for run in runs))
         with np.errstate(all="ignore"):
             simulated = values[0] if len(values) == 1 else np.mean(values, axis=0)
@@ -190,11 +200,16 @@ class Evaluate:
         """
         points = self.problem.space.decode(xs)
         requests = [request for point in points for request in self.requests(point, run_seeds)]
-        values = np.full((len(requests), len(self.problem.objective.observed)), np.nan)
-        for at, run in enumerate(self.runs(requests) if requests else []):
-            if run.values is not None:
-                values[at] = run.values
-        return values.reshape(len(xs), len(run_seeds), values.shape[1])
+        runs, count = self.runs(requests) if requests else [], len(run_seeds)
+        size = len(self.problem.objective.observed)
+        found = [by_seed(runs[at * count : (at + 1) * count], size) for at in range(len(xs))]
+        return found[0][None] if len(xs) == 1 else np.reshape(found, (len(xs), count, size))
+
+    def each_on(self, xs: Floats, run_seeds: Sequence[int]) -> Floats:
+        """One run at each point, on the seed in the same place. A failed one is all NaN."""
+        points = zip(self.problem.space.decode(xs), run_seeds, strict=True)
+        runs = self.runs([self.requests(point, [seed])[0] for point, seed in points])
+        return np.vstack([by_seed([run], len(self.problem.objective.observed)) for run in runs])
 
     def table(self, xs: Floats) -> RunTable:
         """One run at each point, on the first seed."""
@@ -206,7 +221,8 @@ class Evaluate:
         """A round for a sampler. It gives a row for each point, or why only the first have one.
 
         Every run has a seed that `stream` has not given before, so nothing is remembered or shared;
-        but from `pairs_from` on, two points share their seeds. A point outside the box or the
+        but from `pairs_from` on, two points share their seeds. Undefined values are imputed.
+        A point outside the box or the
         constraints is not run, and is NaN as a failure is.
         """
         space, job_seed = self.problem.space, self.problem.spec.seed
@@ -225,11 +241,13 @@ class Evaluate:
         def table() -> tuple[RunTable, str | None]:
             served, stop = self.simulate(groups)
             count = allowed[len(served)] if stop else len(xs)
-            found = np.full((count, replications, len(self.problem.objective.observed)), np.nan)
+            found = np.full((count, len(self.problem.objective.observed)), np.nan)
+            worked = np.zeros(count, bool)
             for at, runs in zip(allowed, served, strict=False):
-                for seed, run in enumerate(runs):
-                    found[at, seed] = np.nan if run.values is None else run.values
-            return RunTable(self.problem.objective, xs[:count], found.mean(axis=1)), stop
+                if len(values := successful(runs)) == replications:
+                    found[at], worked[at] = values.mean(axis=0), True
+            table = RunTable(self.problem.objective, xs[:count], found)
+            return self._donors.completed(table, worked) if self.problem.stochastic else table, stop
 
         return Pending(len(xs) * replications, table)
 

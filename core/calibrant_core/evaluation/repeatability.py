@@ -35,6 +35,7 @@ def repeats_needed(one: Run, other: Run) -> int:
     if one.values is None or other.values is None:
         return 1
     changes = (one.values - other.values)[one.values != other.values]
+    changes = changes[~np.isnan(changes)]
     few_counts = 0 < len(changes) < _ENOUGH_COUNTS and not np.any(changes % 1)
     return _REPEATS_OF_FEW_COUNTS if few_counts and np.abs(changes).max() < _FEW else 1
 

@@ -8,19 +8,32 @@ from dataclasses import replace
 import numpy as np
 from numpy.random import Generator
 
+from calibrant_core.arrays import Floats
 from calibrant_core.errors import InputError, JobFailedError, counted, listing
 from calibrant_core.evaluation.budget import BudgetMeter
 from calibrant_core.evaluation.evaluate import Evaluate
 from calibrant_core.evaluation.repeatability import repeats_needed
 from calibrant_core.evaluation.scores import Leaderboard
+from calibrant_core.parameters.space import Parameters
 from calibrant_core.problem import Problem, about_component
-from calibrant_core.runs import MAIN_MODEL, SEARCH_STREAM, Failure, FailureKind, Request, Run, seeds
+from calibrant_core.runs import (
+    MAIN_MODEL,
+    SEARCH_STREAM,
+    Failure,
+    FailureKind,
+    Request,
+    Run,
+    seeds,
+    successful,
+)
 
 _TRIES_A_SEED = 4
 """A model that fails on more of its seeds than this allows is not searched on common ones."""
 
 # If the start fails: one more point, since an output may be missing only there, then wider batches.
 _OTHER_POINTS = (1, 13, 16)
+_MORE_SEEDS = {False: 20, True: 3}
+"""To find a value that a run lacks: at the job's own start, and at any other point."""
 _ALWAYS_WRONG = (FailureKind.LOAD, FailureKind.FORM)
 
 
@@ -50,22 +63,39 @@ def try_model(problem: Problem, meter: BudgetMeter, rng: Generator) -> Problem:
             requests = evaluate.requests(points[0], both_seeds)
         runs = [group[0] for group in meter([[request] for request in requests]).groups]
         for x, point, request, run in zip(xs, points, requests, runs, strict=False):
-            if run.values is not None and objective.loss(run.values) < math.inf:
+            values = run.values
+            if values is not None and objective.lacking(values).any():
+                values = _with_other_seeds(evaluate, point, run, 1 + _MORE_SEEDS[bool(count)])
+            if values is not None and objective.loss(values) < math.inf:
                 pair = meter([evaluate.requests(point, both_seeds)]).groups if detect else []
                 if noisy := any(differ(*two) for two in pair):
                     check_seeded(meter, evaluate.requests(point, both_seeds), pair[0])
-                elif problem.stochastic:
+                # Both may fail where this one works, or lack what further seeds gave.
+                elif (
+                    noisy := any(differ(Run(values), two[0]) for two in pair)
+                ) or problem.stochastic:
                     meter.check_repeats(request, run)
                 return replace(problem, start=x, stochastic=problem.stochastic or noisy)
             failure = run.failure
             if failure is None:
-                assert run.values is not None
-                failure = Failure(FailureKind.NOT_FINITE, objective.why_no_loss(run.values))
+                assert values is not None
+                failure = Failure(FailureKind.NOT_FINITE, objective.why_no_loss(values))
             failures.append((request, failure))
         kinds = {failure.kind for _, failure in failures}
         if kinds == {FailureKind.LOAD} or (count and kinds <= set(_ALWAYS_WRONG)):
             break
     raise nothing_works(problem, failures[0], meter.used)
+
+
+def _with_other_seeds(evaluate: Evaluate, point: Parameters, run: Run, most: int) -> Floats:
+    """The mean of the run and of as many more as it takes to have every value."""
+    problem, runs = evaluate.problem, [run]
+    for seed in seeds(problem.spec.seed, SEARCH_STREAM, most):
+        runs += [group[0] for group in evaluate.meter([evaluate.requests(point, [seed])]).groups]
+        values: Floats = successful(runs).mean(axis=0)
+        if problem.spec.model.stochastic is False or not problem.objective.lacking(values).any():
+            break
+    return values
 
 
 def check_seeded(meter: BudgetMeter, requests: Sequence[Request], runs: Sequence[Run]) -> None:
@@ -80,18 +110,25 @@ def check_seeded(meter: BudgetMeter, requests: Sequence[Request], runs: Sequence
 def working_seeds(evaluate: Evaluate) -> list[int]:
     """The search's seeds, without those on which the start fails though others succeed.
 
-    Every point shares the seeds, so one that always fails would leave no point standing.
+    Every point shares the seeds, so one that always fails would leave no point standing. So would
+    a value that they all lack, and seeds that have it are added.
     """
     problem, wanted = evaluate.problem, len(evaluate.seeds)
     start = problem.space.decode(problem.start[None])[0]
     working: list[int] = []
-    tried = 0
-    while len(working) < wanted and tried < _TRIES_A_SEED * wanted + _TRIES_A_SEED:
-        more = seeds(problem.spec.seed, SEARCH_STREAM, wanted - len(working), first=tried)
-        runs = evaluate.runs(evaluate.requests(start, more))
-        working += [seed for seed, run in zip(more, runs, strict=True) if run.failure is None]
+    tried, lacking = 0, ~problem.objective.holdouts
+    most = _TRIES_A_SEED * wanted + _TRIES_A_SEED
+    while len(working) < wanted or lacking.any():
+        if tried >= most + _MORE_SEEDS[False] * (len(working) >= wanted):
+            return working if len(working) >= wanted else evaluate.seeds
+        more = seeds(problem.spec.seed, SEARCH_STREAM, max(wanted - len(working), 1), first=tried)
+        for seed, run in zip(more, evaluate.runs(evaluate.requests(start, more)), strict=True):
+            if run.values is not None:
+                gaps = np.isnan(run.values)
+                working += [seed] * bool(len(working) < wanted or (lacking & ~gaps).any())
+                lacking = lacking & gaps
         tried += len(more)
-    return working if len(working) == wanted else evaluate.seeds
+    return working
 
 
 def differ(one: Run, other: Run) -> bool:

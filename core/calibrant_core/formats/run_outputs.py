@@ -8,6 +8,8 @@ first those of the header's `columns`, and then those of its `labels`.
   it was `complex` or a `nested` mapping.
 - Labels are `[name, length]` or `[name, [words]]`. Their name may be null.
 
+A number that the model marked as missing is the NaN `UNDEFINED`.
+
 In the first form, which old stores still hold, the header is only the list of columns.
 """
 
@@ -19,7 +21,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from calibrant_core.arrays import Floats
+from calibrant_core.arrays import Floats, Mask
+
+_UNDEFINED_BITS = np.uint64(0x7FF8_0000_0000_CA11)
+UNDEFINED = float(_UNDEFINED_BITS.view(np.float64))
+"""A quiet NaN with a payload of its own, which no arithmetic on numbers gives."""
+
+
+def is_undefined(numbers: Floats) -> Mask:
+    return np.asarray(numbers.view(np.uint64) == _UNDEFINED_BITS)
 
 
 class MalformedOutputsError(Exception):

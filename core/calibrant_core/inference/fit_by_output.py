@@ -1,6 +1,7 @@
 """How well each indicator, one observed column, is met (Baqueiro's last step)."""
 
 from dataclasses import replace
+from typing import NotRequired
 
 import numpy as np
 from typing_extensions import TypedDict
@@ -17,6 +18,7 @@ from calibrant_core.targets.objective import Objective
 
 class Indicator(TypedDict):
     output: str
+    target: NotRequired[str]
     source: str
     role: str
     values: int
@@ -48,7 +50,7 @@ def indicators(objective: Objective, simulated: Floats, runs: Floats | None) -> 
         size = np.abs(observed[part]).sum()
         rows.append(
             {
-                "output": series.output,
+                **series.naming,
                 "source": series.source,
                 "role": series.spec.role,
                 "values": len(series.observed),
@@ -72,7 +74,7 @@ def efficiencies(objective: Objective, simulated: Floats) -> list[Document]:
     for series, part in objective.observed_parts:
         kept = (series.weights > 0) & (True if series.censoring is None else series.censoring == 0)
         if kept.sum() > 1:
-            about = {"output": series.output, "source": series.source, "role": series.spec.role}
+            about = {**series.naming, "source": series.source, "role": series.spec.role}
             rows.append(
                 about
                 | {"values": int(kept.sum())}

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calibrant_core.arrays import Floats, Mask
+from calibrant_core.arrays import Floats
 from calibrant_core.diagnostics import Code
 from calibrant_core.errors import listing
 from calibrant_core.evaluation.budget import BUDGET_STOPS, Stop
@@ -25,7 +25,7 @@ from calibrant_core.inference.errors.error_model import ErrorModel
 from calibrant_core.inference.errors.residual_checks import are_counts
 from calibrant_core.inference.errors.stated_noise import StatedNoise
 from calibrant_core.inference.intervals import check_rivals, follow_profiles
-from calibrant_core.inference.plateaus import Ends, Plateaus, without
+from calibrant_core.inference.plateaus import Ends, Plateaus
 from calibrant_core.inference.ranges import (
     FEWEST_AT_DRAWS,
     Ranges,
@@ -36,8 +36,14 @@ from calibrant_core.inference.ranges import (
 )
 from calibrant_core.inference.restrictions import constrained_descent
 from calibrant_core.inference.sample_sizes import measure_sizes
-from calibrant_core.inference.sandwich import LinearFit, holding
-from calibrant_core.inference.summary import RIGHT_AND_LINEAR, InferenceSummary, blocked, unit_sizes
+from calibrant_core.inference.sandwich import LinearFit, holding, without
+from calibrant_core.inference.summary import (
+    FAR,
+    RIGHT_AND_LINEAR,
+    InferenceSummary,
+    blocked,
+    unit_sizes,
+)
 from calibrant_core.numerics.damped_step import damped_step, rank_guard
 from calibrant_core.numerics.noisy_jacobian import MOSTLY_NOISE, JacobianEstimator
 from calibrant_core.numerics.whitening import PENALTY, Whitening
@@ -59,8 +65,6 @@ class Tuning:
     same_slopes: float = 3e-4
     """As a share of a parameter's size. Over this, slopes change by too little to show in an
     error."""
-    far: float = 3.0
-    """Standard errors between a point and the minimum, past which it gets no interval."""
     most_to_profile: int = 12
     """Parameters, if some are left to their ranges. With more, draws give every interval."""
     jacobians_kept: int = 4
@@ -225,6 +229,8 @@ class _Inference:
         if not self._problem.stochastic:
             return self._simulated[None], 1
         runs = self._estimator.runs(self.best.x[None], self._final_seeds)[0]
+        runs = runs[~np.isnan(runs).all(axis=1)]
+        runs = np.where(self._objective.lacking(runs), self._simulated, runs)
         runs = runs[self._estimator.worked(runs)]
         if len(runs) < 2:
             raise Stop("failed")
@@ -295,7 +301,7 @@ class _Inference:
         if findings.shown is None or findings.covariance is None:
             return
         self._errors.allow_for_the_rest(findings, fit, self._simulated)
-        if on_edge.any() and self._is_held_by_a_bound(fit, raw_residuals, on_edge):
+        if on_edge.any() and findings.is_held_by_a_bound(fit, raw_residuals, on_edge):
             return
         unit = self._errors.squares_a_unit(self.best.loss, fit)
         profiled: list[RunTable] = []
@@ -369,7 +375,7 @@ class _Inference:
         if findings.shown is None or findings.covariance is None:
             return
         distances = (np.abs(step) / np.maximum(fit.se, 1e-13))[findings.shown]
-        if distances.max(initial=0) <= TUNING.far:
+        if distances.max(initial=0) <= FAR:
             findings.covariance += np.outer(step, step)
             return
         observed, raw_residuals = (
@@ -388,26 +394,6 @@ class _Inference:
                 f"The search ended about {distances.max():.3g} standard errors short of the "
                 "minimum, so there are no intervals. Give it more runs, or use `method: auto`.",
             )
-
-    def _is_held_by_a_bound(self, fit: LinearFit, raw_residuals: Floats, on_edge: Mask) -> bool:
-        """The errors are judged by the residuals that would remain with no bounds. If the other
-        estimates would then be far away, intervals of that width around these mean nothing."""
-        findings = self.findings
-        assert findings.shown is not None
-        assert findings.covariance is not None
-        step = fit.response @ np.nan_to_num(raw_residuals, posinf=0, neginf=0)
-        held = findings.shown & (
-            np.abs(step) > TUNING.far * np.sqrt(np.diag(findings.covariance)) + 1e-9
-        )
-        if held.any():
-            findings.parts.pop("error_structure", None)
-            findings.withhold(
-                Code.AT_BOUND,
-                f"The data pull {listing(findings.names(on_edge))} far beyond what the job allows, "
-                f"and that distorts the estimate of {listing(findings.names(held))}, so there are "
-                "no intervals. Widen the range. If it is right, fix the parameter with `value`.",
-            )
-        return bool(held.any())
 
     def _add_bands(
         self, fit: LinearFit, covariance: Floats, profiled: list[RunTable], means: Floats

@@ -8,14 +8,14 @@ Noise hides a small rise in a sum of many squares. So a point is judged by how f
 lie from the best point's, in standard errors, once the other parameters are fitted again.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from calibrant_core.arrays import Floats, Mask
 from calibrant_core.evaluation.evaluate import Evaluate
-from calibrant_core.inference.sandwich import Z95, LinearFit
+from calibrant_core.inference.sandwich import Z95, LinearFit, without
 from calibrant_core.numerics.truncation import UNIFORM_PRECISION
 from calibrant_core.runs import seeds
 
@@ -50,11 +50,6 @@ _STREAM = "plateaus"
 
 Ends = dict[int, tuple[float, float]]
 """By a parameter's place, the ends of its interval in the searches' box. 0 and 1 are open ends."""
-
-
-def without(fit: LinearFit, parameters: Mask) -> LinearFit:
-    """As if the data did not respond to those."""
-    return replace(fit, jacobian_t=np.where(parameters[:, None], 0, fit.jacobian_t))
 
 
 @dataclass(frozen=True)

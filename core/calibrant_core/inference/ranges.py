@@ -83,16 +83,23 @@ def of_the_data(objective: Objective, fit: LinearFit) -> LinearFit:
     return replace(fit, jacobian_t=jacobian_t)
 
 
+def has_ranges(problem: Problem, data: LinearFit, held: Mask | bool = False) -> bool:
+    """Whether bounds or priors can stand in for what the data leave open."""
+    space = problem.space
+    endless = [
+        any(getattr(each, "open_ends", ())) and each.name not in space.priors
+        for each in space.dimensions
+    ]
+    unlimited = (data.se > TUNING.wide) & endless & np.logical_not(held)
+    return not (problem.objective.restrictions.any() or space.categorical.any() or unlimited.any())
+
+
 def depends_on_ranges(
     problem: Problem, fit: LinearFit, data: LinearFit, x: Floats, on_edge: Mask
 ) -> bool:
     """Profiles serve a deterministic model while the data or the priors see every direction."""
     space, wide = problem.space, data.se > TUNING.wide
-    endless = [
-        any(getattr(each, "open_ends", ())) and each.name not in space.priors
-        for each in space.dimensions
-    ]
-    if problem.objective.restrictions.any() or space.categorical.any() or (wide & endless).any():
+    if not has_ranges(problem, data):
         return False
     if fit.fine:
         # A Dirichlet prior is smooth about a mode that lies inside, so profiles follow it.
@@ -119,9 +126,12 @@ class Ranges:
         residuals: Floats,
         covariance: Floats,
         plateaus: Ends,
+        held: Mask | bool = False,
     ):
         """`fit` and `covariance` are of the data alone. A step of least squares on the `residuals`
-        leads to their minimum. Of the `plateaus`, the data say only that they lie between ends."""
+        leads to their minimum. Of the `plateaus`, the data say only that they lie between ends.
+        Those that are `held` at a bound get no interval."""
+        self._held = np.full(len(covariance), held)
         self._findings, self._fit, self._simulated = findings, fit, simulated
         self._rng = np.random.default_rng(0)
         self._box = box = EvenBox(findings.problem.space, findings.x, self._rng)
@@ -160,7 +170,7 @@ class Ranges:
         assert findings.shown is not None
         findings.shown &= ~(lost | (named & unseen))
         closed = ((self._ends > 0) & (self._ends < 1)).all(axis=0)
-        named = (named | lost) & ~findings.shown & ~closed
+        named = (named | lost) & ~(findings.shown | closed | self._held)
         xs = box.xs(places)
         columns = {d.name: d.values(x) for d, x in zip(space.dimensions, xs.T, strict=True)}
         whole = np.where(box.prior.precisions > 0, box.xs(box.prior_ends), [[0], [1]])
@@ -170,6 +180,9 @@ class Ranges:
         }
         covariance = np.atleast_2d(np.cov((places * self._stretches).T))
         findings.take_draws(Empirical(space.completed(columns)), covariance, named, ranges)
+        findings.shown &= ~self._held
+        for name in findings.names(self._held):
+            del findings.drawn[name]
         findings.parts["combinations"] = combinations(
             space, box.points(places), places / box.prior_sd, named & ~lost
         )

@@ -9,6 +9,7 @@ from numpy.random import Generator
 from scipy import special
 
 from calibrant_core.arrays import Floats, Ints, Mask
+from calibrant_core.targets.moments.observed import MicroData
 from calibrant_core.targets.objective import Objective
 
 _SINGULAR = 1e-5
@@ -19,6 +20,8 @@ _NUMBERS_A_BLOCK = 16_000_000
 class Tuning:
     same_order: float = 1.5
     """A stated sd up to this many times the model's own spread is taken to be that same noise."""
+    spare_dof: int = 5
+    """Beyond the number of values, for their covariance to be of full rank and of some use."""
     runs_an_outlier: int = 100
     """At most one run in so many is left out."""
     outlier_level: float = 1e-6
@@ -39,6 +42,8 @@ class ResidualCovariance:
     samples: tuple[tuple[Floats, Floats | float], ...] = ()
     """Independent sets of whole deviations, which keep the shape of their distribution. Each has
     its factors, so that none is copied."""
+    normal: tuple[Floats, ...] = ()
+    """The parts of `shared` that come from no sample."""
     chains: tuple[tuple[Floats, Callable[[Floats], Floats]], ...] = ()
     """Parts of the `own` errors that are correlated: their sd, and a function that multiplies rows
     by a factor of their correlation matrix."""
@@ -53,20 +58,41 @@ class ResidualCovariance:
         shared = _triangle(deviations) if rows > cells else deviations
         return cls(np.zeros(cells), shared / math.sqrt(max(rows - 1, 1)), dof, ((deviations, 1),))
 
+    @classmethod
+    def of_a_root(cls, root: Floats) -> "ResidualCovariance":
+        return cls(np.zeros(root.shape[1]), root, normal=(root,))
+
+    def can_be_inverted(self, cells: int) -> bool:
+        return self.dof >= cells + TUNING.spare_dof
+
+    def plus_a_little(self, other: "ResidualCovariance") -> "ResidualCovariance":
+        """A small part that is known poorly costs few degrees of freedom [satterthwaite1946]."""
+        both = self + other
+        varying = both.sd > 0
+        shares = (other.sd[varying] / both.sd[varying]) ** 2
+        inverse = ((1 - shares) ** 2 / self.dof + shares**2 / other.dof).sum()
+        dof = len(shares) / inverse if inverse else math.inf
+        return replace(both, dof=min(dof, self.dof))
+
     def __add__(self, other: "ResidualCovariance") -> "ResidualCovariance":
         return ResidualCovariance(
             np.hypot(self.own, other.own),
             np.vstack([self.shared, other.shared]),
             min(self.dof, other.dof),
             self.samples + other.samples,
+            self.normal + other.normal,
             self.chains + other.chains,
         )
+
+    def only(self, cells: Mask) -> "ResidualCovariance":
+        return self.scaled(cells.astype(float))
 
     def scaled(self, factors: Floats | float) -> "ResidualCovariance":
         samples = tuple((sample, own * factors) for sample, own in self.samples)
         chains = tuple((sd * factors, correlated) for sd, correlated in self.chains)
+        normal = tuple(root * factors for root in self.normal)
         return ResidualCovariance(
-            self.own * factors, self.shared * factors, self.dof, samples, chains
+            self.own * factors, self.shared * factors, self.dof, samples, normal, chains
         )
 
     @property
@@ -98,6 +124,8 @@ class ResidualCovariance:
         draws = rng.normal(size=(count, len(self.own))) * self.own
         for sample, factors in self.samples:
             draws += factors * sample[rng.choice(len(sample), count, replace=count > len(sample))]
+        for root in self.normal:
+            draws += rng.normal(size=(count, len(root))) @ root
         return draws
 
 
@@ -121,11 +149,21 @@ def between_seeds(objective: Objective, runs: Floats) -> ResidualCovariance:
     return ResidualCovariance.sampled(deviations, len(runs) - 1)
 
 
+def samples_of(objective: Objective) -> Floats:
+    """For each cell, a number for the micro data behind it, or -1."""
+    return objective.per_cell(lambda series: series.micro.identity if series.micro else -1)
+
+
+def states_errors(objective: Objective) -> Mask:
+    """The cells that have an `sd` or rows."""
+    return np.asarray(~np.isnan(objective.sd) | (samples_of(objective) >= 0))
+
+
 def of_data(
     objective: Objective, one_run: ResidualCovariance, ratios: Floats
 ) -> ResidualCovariance:
     """The data vary as a run of their own size does. Separate files are separate samples."""
-    sources = objective.per_cell(lambda series: series.micro.identity if series.micro else -1)
+    sources = samples_of(objective)
     factors = np.sqrt(ratios) * ~objective.restrictions
     noise = ResidualCovariance.independent(np.zeros(len(ratios)))
     for source in np.unique(sources[~objective.restrictions]):
@@ -133,29 +171,37 @@ def of_data(
     return noise.at_least(np.where(objective.restrictions, 0, objective.sd))
 
 
+def laid_out(objective: Objective, cells: Mask, of: Callable[[MicroData], Floats]) -> Floats:
+    """Deviations of micro data's moments, as rows over all the targets. Other cells have 0."""
+    deviations = np.zeros((0, len(cells)))
+    for series, part in objective.parts:
+        if (micro := series.micro) and cells[part].any():
+            own = of(micro)[:, :, micro.summary.moments.index(series.output)]
+            if len(own) > len(deviations):
+                deviations = np.pad(deviations, ((0, len(own) - len(deviations)), (0, 0)))
+            deviations[: len(own), part] = own * cells[part]
+    return objective.changes(objective.raw_observed, deviations)
+
+
 def from_micro_data(objective: Objective, cells: Mask) -> ResidualCovariance:
     """A bootstrap of the observed rows, for those of the `cells` that have some."""
-    deviations, dof, first = None, math.inf, 0
-    for series in objective.targets.series:
-        part = slice(first, first := first + len(series.observed))
-        if (micro := series.micro) and cells[part].any():
-            drawn = micro.replicates[:, :, micro.summary.moments.index(series.output)]
-            if deviations is None:
-                deviations = np.zeros((len(drawn), len(cells)))
-            usable = np.isfinite(drawn)
-            centred = drawn - np.where(usable, drawn, 0).sum(axis=0) / np.maximum(usable.sum(0), 1)
-            deviations[:, part] = np.where(usable, centred, 0) * cells[part]
-            dof = min(dof, micro.resampler.degrees_of_freedom, len(drawn) - 1)
-    if deviations is None:
+    if not len(deviations := laid_out(objective, cells, lambda micro: micro.deviations)):
         return ResidualCovariance.independent(np.zeros(len(cells)))
-    return ResidualCovariance.sampled(objective.changes(objective.raw_observed, deviations), dof)
+    used = (s.micro for s, part in objective.parts if s.micro and cells[part].any())
+    dof = min(len(deviations) - 1, *(micro.resampler.degrees_of_freedom for micro in used))
+    return ResidualCovariance.sampled(deviations, dof)
 
 
 def stated(objective: Objective, cells: Mask) -> ResidualCovariance:
-    """What the data themselves say: an `sd`, or else a bootstrap of their rows."""
-    has_sd = ~np.isnan(objective.sd)
-    given = ResidualCovariance.independent(np.where(cells & has_sd, objective.sd, 0))
-    return given + from_micro_data(objective, cells & ~has_sd)
+    """What the data themselves say: a bootstrap of their rows, brought to any stated `sd`."""
+    sd, rows = np.where(cells, objective.sd, 0), from_micro_data(objective, cells)
+    return rows.scaled(np.fmin(sd / (rows.sd + 1e-300), 1)).at_least(sd)
+
+
+def with_fixed_draws(data: ResidualCovariance, sizes: Floats) -> ResidualCovariance:
+    """A model that ignores its seed may have drawn its rows once. They then err as the data's do,
+    at their own number. `sizes` are those numbers over the data's."""
+    return data + data.scaled(sizes**-0.5) if np.isfinite(sizes).any() else data
 
 
 def of_restrictions(objective: Objective, sampling_sd: Floats) -> ResidualCovariance:

@@ -1,6 +1,8 @@
 """What a run's reduced outputs say of the table behind them: its rows, and its sampling error."""
 
+import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -11,15 +13,32 @@ from calibrant_core.runs import Request
 from calibrant_core.targets.joining.join import Join
 from calibrant_core.targets.moments.moment import parsed_moment
 from calibrant_core.targets.objective import Objective
-from calibrant_core.targets.reduction import REPLICATE, REPLICATES, replicates_of, rows_of
+from calibrant_core.targets.reduction import REPLICATE, REPLICATES, replicates_of, rows_join
 from calibrant_core.targets.series import Series, Targets
 
 
 @dataclass(frozen=True)
 class SampleSizes:
-    ratios: Floats
-    """For each target, a run's effective rows over the data's; 1 where either is unknown."""
+    rows: Floats
+    """For each target, a run's effective rows over the data's. It is infinite if unknown."""
     sampling_sd: Floats
+    objective: Objective
+    allows_for_clusters: bool = True
+
+    @cached_property
+    def ratios(self) -> Floats:
+        """The variance of the data over that of a run. Unknown sizes are taken to be equal."""
+        effects = self.objective.per_cell(_design_effects) if self.allows_for_clusters else 1
+        return np.asarray(np.where(np.isfinite(self.rows), self.rows * effects, 1))
+
+    def as_stated(self, ratio: float) -> "SampleSizes":
+        return replace(self, rows=np.full_like(self.rows, ratio), allows_for_clusters=False)
+
+
+def _design_effects(series: Series) -> Floats | float:
+    if not (series.micro and series.spec.cluster):
+        return 1
+    return series.micro.design_effects[:, series.micro.summary.moments.index(series.output)]
 
 
 def measure_sizes(estimator: JacobianEstimator, x: Floats) -> SampleSizes:
@@ -31,16 +50,16 @@ def measure_sizes(estimator: JacobianEstimator, x: Floats) -> SampleSizes:
         runs = estimator.evaluate.runs([Request(r.parameters, r.seed) for r in requests])
         outputs = [run.outputs for run in runs if run.outputs]
 
-    def ratios(series: Series) -> Floats | float:
+    def rows(series: Series) -> Floats | float:
         if not (series.micro and outputs):
-            return 1
+            return math.inf
         micro, at = series.micro, series.micro.summary.moments.index(series.output)
-        effects = micro.design_effects[:, at] if series.spec.cluster else 1
         if parsed_moment(series.output).grows_with_rows and micro.summary.weight is None:
-            return effects  # the number of rows is then part of what the model must match
-        join = Join(Targets([replace(series, output=rows_of(series.output))], []))
-        simulated = np.mean([join(each) for each in outputs], axis=0)
-        return np.asarray(effects * simulated / np.maximum(micro.counts[:, at], 1))
+            return 1  # the number of rows is then part of what the model must match
+        join = rows_join([series])
+        simulated = np.array([join(each) for each in outputs])
+        mean = simulated.sum(axis=0) / np.count_nonzero(simulated, axis=0).clip(1)
+        return np.asarray(mean.clip(1) / micro.counts[:, at].clip(1))
 
     def sampling_sd(series: Series) -> Floats | float:
         if series.spec.table not in sampled or not outputs:
@@ -52,7 +71,8 @@ def measure_sizes(estimator: JacobianEstimator, x: Floats) -> SampleSizes:
         return np.asarray(np.sqrt(sampling_variance(replicates)))
 
     raw = objective.per_cell(sampling_sd)
-    return SampleSizes(objective.per_cell(ratios), _compared(objective, raw))
+    sizes = objective.per_cell(rows)
+    return SampleSizes(sizes, _compared(objective, raw), objective)
 
 
 def _compared(objective: Objective, sd: Floats) -> Floats:

@@ -10,7 +10,7 @@ see, and gives them a spread that marks them as not identified.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -104,10 +104,14 @@ class LinearFit:
         return np.asarray(np.sqrt(np.diag(self.covariance)))
 
     @property
-    def curvature_se(self) -> Floats:
-        """Were the weights the right ones: from (J'WJ)⁻¹ alone."""
+    def inverse_hessian(self) -> Floats:
+        """(J'WJ)⁻¹, which would be the covariance were the weights the right ones."""
         own = self._solution[2]
-        return np.asarray(np.sqrt((own**2).sum(axis=1) + (self._unseen**2).sum(axis=1)))
+        return np.asarray(own @ own.T + self._unseen @ self._unseen.T)
+
+    @property
+    def curvature_se(self) -> Floats:
+        return np.asarray(np.sqrt(np.diag(self.inverse_hessian)))
 
     @property
     def unidentified(self) -> Mask:
@@ -158,6 +162,13 @@ class LinearFit:
         return whitening.with_exact_root(1 / np.where(spread > 0, spread, np.inf))
 
 
+def without(fit: LinearFit, parameters: Mask) -> LinearFit:
+    """As if the data did not respond to those."""
+    if not parameters.any():
+        return fit
+    return replace(fit, jacobian_t=np.where(parameters[:, None], 0, fit.jacobian_t))
+
+
 def holding(parameters: Mask) -> Floats:
     """A damping that keeps these parameters from wandering off in a linear step."""
     return np.where(parameters, TUNING.holding, 0.0)
@@ -181,3 +192,20 @@ def chi_square_test(statistic: float, dof: int, noise_dof: float) -> dict[str, f
         tail = float(special.fdtrc(dof, rest, statistic * rest / (noise_dof * dof)))
         statistic = min(float(special.chdtri(dof, tail)), statistic)
     return {"statistic": statistic, "dof": dof, "p_value": float(special.chdtrc(dof, statistic))}
+
+
+def diagonal_test(fit: LinearFit, raw_residuals: Floats) -> dict[str, float] | None:
+    """For a covariance that has no inverse. The weighted squares that the fit leaves are referred
+    to a χ² with their mean and variance [satterthwaite1946]."""
+    shared, dof = fit.noise.shared, fit.noise.dof
+    rows = np.vstack([shared, np.diag(fit.noise.own)[fit.noise.own > 0]])
+    left = fit.whitening(rows - rows @ fit.response.T @ fit.jacobian_t)
+    products = left.T @ left
+    mean = float(np.trace(products))
+    squares = max(float((products**2).sum()) - mean**2 / dof, mean**2 / len(products))
+    if len(products) <= fit.rank or not mean:
+        return None
+    count = max(round(mean**2 / squares), 1)
+    ratio = float((fit.whitening(fit.post_fit_residuals(raw_residuals)) ** 2).sum()) / mean
+    tail = float(special.fdtrc(count, count * dof, ratio))
+    return chi_square_test(min(float(special.chdtri(count, tail)), count * ratio), count, math.inf)

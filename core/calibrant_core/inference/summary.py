@@ -38,6 +38,8 @@ _ROUNDING = 1e-6
 
 Document = dict[str, Any]
 RIGHT_AND_LINEAR = "The model is right, and close to linear within the intervals."
+FAR = 3.0
+"""Standard errors between a point and the minimum, past which it gets no interval."""
 DOUBT, REJECT = 0.05, 0.01
 """The p-values below which a test earns a warning, and makes the result unreliable. The second
 is stricter, since a result faces several tests."""
@@ -53,6 +55,8 @@ class Estimate(TypedDict):
     mislead."""
     se_independent: NotRequired[Number]
     """The textbook's standard error, which takes the errors to be independent and equally large."""
+    se_if_right: NotRequired[Number]
+    """For a model that `msm` doubts, the ordinary sandwich's, which does not allow for misfit."""
     ci95: list[Number] | None
     """The two ends of the 95% interval. It is null where it would mislead."""
     interval: NotRequired[Literal["profile", "range"]]
@@ -180,7 +184,8 @@ class InferenceSummary:
     bootstrap: Empirical | None = None
     profiles: dict[str, Floats] = field(default_factory=dict)
     """Intervals for some of the parameters, in place of those that the covariance gives."""
-    independent_se: Floats | None = None
+    other_se: dict[str, Floats] = field(default_factory=dict)
+    """Under further assumptions, by their keys in an `Estimate`."""
     drawn: dict[str, Document] = field(default_factory=dict)
     """What draws say of some of the parameters, in place of all the above."""
 
@@ -229,10 +234,13 @@ class InferenceSummary:
         self.covariance, self.shown = covariance * factors * factors[:, None], np.ones_like(named)
         self.parts["sample"] = draws.stored(list(space.scalars))
 
-    def doubt_the_rest(self, fit: LinearFit, on_edge: Mask, if_noisy: str | None = None) -> None:
-        """`if_noisy` says what to do, where noise in the Jacobian may be all that hides one."""
+    def doubt_the_rest(
+        self, fit: LinearFit, on_edge: Mask, if_noisy: str | None = None, held: Mask | bool = False
+    ) -> None:
+        """`if_noisy` says what to do, where noise in the Jacobian may be all that hides one. The
+        `fit` has no slopes for those that are `held`."""
         categories = self.problem.space.categorical
-        unidentified = fit.unidentified & ~categories
+        unidentified = fit.unidentified & ~(categories | held)
         self.parts["unresolved" if if_noisy else "unidentified"] = self.names(unidentified)
         if unidentified.any() and if_noisy:
             self.doubt(
@@ -258,6 +266,31 @@ class InferenceSummary:
                 f"{_are(self.names(on_edge))} on a bound or a constraint, where an ordinary "
                 "interval does not hold.",
             )
+
+    def is_held_by_a_bound(self, fit: LinearFit, raw_residuals: Floats, on_edge: Mask) -> bool:
+        """If the other estimates would be far away with no bounds, intervals around these mean
+        nothing, and are withheld."""
+        assert self.shown is not None
+        assert self.covariance is not None
+        step = fit.response @ np.nan_to_num(raw_residuals, posinf=0, neginf=0)
+        held = self.shown & (np.abs(step) > FAR * np.sqrt(np.diag(self.covariance)) + 1e-9)
+        if held.any():
+            self.parts.pop("error_structure", None)
+            self.withhold(
+                Code.AT_BOUND,
+                f"The data pull {listing(self.names(on_edge))} far beyond what the job allows, "
+                f"and that distorts the estimate of {listing(self.names(held))}, so there are "
+                "no intervals. Widen the range. If it is right, fix the parameter with `value`.",
+            )
+        return bool(held.any())
+
+    def widen_to(self, covariance: Floats) -> None:
+        """Take it, but let no standard error fall."""
+        assert self.covariance is not None
+        factors = np.sqrt(
+            np.maximum(np.diag(self.covariance) / np.diag(covariance).clip(1e-300), 1)
+        )
+        self.covariance = covariance * factors * factors[:, None]
 
     def strong_correlations(self) -> list[Document]:
         if self.covariance is None or self.shown is None:
@@ -366,10 +399,10 @@ class InferenceSummary:
         intervals |= self.bootstrap.intervals() if self.bootstrap else {}
         for name, variance in zip(asymptotic.names, np.diag(asymptotic.covariance), strict=True):
             found[name] |= {"se": math.sqrt(max(variance, 0)), "ci95": intervals[name]}
-        if self.independent_se is not None:
-            plain = (self.independent_se * unit_sizes(space, self.x))[self.shown]
+        for key, other in self.other_se.items():
+            plain = (other * unit_sizes(space, self.x))[self.shown]
             for name, se in zip(self.names(self.shown), plain, strict=True):
-                found[name]["se_independent"] = se
+                found[name][key] = se
         for name, ends in self.profiles.items():
             found[name] |= {"ci95": ends, "interval": "profile"}
         for name, drawn in self.drawn.items():

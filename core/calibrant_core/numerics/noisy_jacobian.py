@@ -78,6 +78,7 @@ class JacobianEstimator:
         """Whether the last differences were taken over about the right widths."""
         self.noise_share = 0.0
         self._axes = np.eye(self.space.size)[self.free] * TUNING.first_width
+        self._latest: tuple[Floats, Floats] | None = None
 
     def runs(self, xs: Floats, seeds: Sequence[int] | None = None) -> Floats:
         """Indexed by point, seed and target, with NaN for a run that failed."""
@@ -138,7 +139,7 @@ class JacobianEstimator:
         axes = self._allowed(x, self._axes)
         spans, by_seed, second_differences, centre = self._differences(x, axes, seeds or self.seeds)
         by_seed = self._winsorised(centre, by_seed, whitening)
-        changes = by_seed.mean(axis=1)
+        changes, self._latest = by_seed.mean(axis=1), (spans, by_seed)
         lengths = np.linalg.norm(spans, axis=1)
         curvatures = (
             self._sizes(centre, second_differences, whitening) / np.maximum(lengths / 2, 1e-30) ** 2
@@ -151,6 +152,15 @@ class JacobianEstimator:
         )
         self.axes_fit = bool(TUNING.least_stretch < stretch[-1] <= stretch[0] < TUNING.most_stretch)
         return _solved(spans, shrunk)
+
+    def error(self, weights: Floats) -> Floats:
+        """The covariance that the seeds' luck gives to the latest `jacobian_t @ weights`."""
+        if self._latest is None or len(self._latest[1][0]) < 2:
+            return np.zeros((self.space.size,) * 2)
+        spans, by_seed = self._latest
+        sums = np.nan_to_num(by_seed) @ weights
+        root = _solved(spans, np.diag(sums.std(axis=1, ddof=1) / np.sqrt(sums.shape[1])))
+        return np.asarray(root @ root.T)
 
     def _sizes(self, centre: Floats, moves: Floats, whitening: Whitening) -> Floats:
         return np.asarray(np.linalg.norm(whitening(self.objective.changes(centre, moves)), axis=1))
@@ -190,7 +200,8 @@ class JacobianEstimator:
         widest: float,
         curvature: tuple[Floats, Floats] | None = None,
     ) -> None:
-        """Choose the next axes. Integers, and parameters near a bound, keep to their own."""
+        """Choose the next axes. An integer keeps to its own. So does a parameter near a bound, but
+        the inner ones make up for it, since only what they cannot mimic identifies it."""
         centre = np.nan_to_num(self.means(x[None])[0])
         weighted = whitening(self.objective.changes(centre, jacobian_t))
         inner = self.space.real.copy()
@@ -199,6 +210,10 @@ class JacobianEstimator:
             if inner.any():
                 triangle = np.linalg.qr(weighted[inner].T, mode="r")
                 axes[np.ix_(inner, inner)] = np.linalg.svd(triangle)[2]
+                outer, own = self.space.real & ~inner, weighted[inner]
+                normal = own @ own.T + (signal / widest) ** 2 * np.eye(len(own))
+                axes[np.ix_(outer, inner)] = -np.linalg.lstsq(normal, own @ weighted[outer].T)[0].T
+                axes /= np.linalg.norm(axes, axis=1, keepdims=True)
             with np.errstate(divide="ignore"):
                 lengths = np.minimum(signal / np.linalg.norm(axes @ weighted, axis=1), widest)
                 if curvature:
@@ -207,7 +222,10 @@ class JacobianEstimator:
                         lengths, np.sqrt(TUNING.most_curvature * signal / second_differences)
                     )
             axes *= np.maximum(lengths, 1e-12)[:, None]
-            near = inner & (np.minimum(x, 1 - x) < TUNING.least_room * np.abs(axes).max(axis=0))
+            near = inner & (
+                np.minimum(x, 1 - x)
+                < TUNING.least_room * np.abs(axes[inner]).max(axis=0, initial=0)
+            )
             if not near.any():
                 break
             inner &= ~near

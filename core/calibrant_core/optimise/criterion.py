@@ -88,7 +88,9 @@ class Criterion:
 
     def noise(self, x: Floats) -> float:
         """The typical spread of a residual from seed to seed."""
-        runs = self.estimator.runs(x[None])[0]
+        return self.spread(self.estimator.runs(x[None])[0])
+
+    def spread(self, runs: Floats) -> float:
         mean = runs.mean(axis=0)
         deviations = self.whitening(self.estimator.objective.changes(mean, runs - mean))
         return math.sqrt((deviations**2).mean(axis=1).sum() / max(len(runs) - 1, 1))
@@ -155,7 +157,7 @@ class _Replicated(LocalModel[Position]):
         return found[0]
 
     def after_step(self, step: Step, ratio: float, radius: float) -> float:
-        if self._gain > 0 and self._improved(self.best):
+        if (self._gain > 0 and self._improved(self.best)) or not self.best.loss:
             return 0
         if self._gain > self.least_gain:
             self._refits = 0

@@ -14,7 +14,7 @@ from calibrant_core.reweighting.inputs.sample import Sample
 from calibrant_core.reweighting.linearisation import influence, is_smooth, terms_of
 from calibrant_core.reweighting.newton import Solver
 from calibrant_core.reweighting.system import System
-from calibrant_core.targets.moments.moment import Moment
+from calibrant_core.targets.moments.moment import Moment, Units
 
 _FAILED_REPLICATES = 0.05
 """Past this share, those that are left would understate the spread."""
@@ -41,7 +41,8 @@ class Estimand:
         if not len(self.rows):
             return np.full(len(weights), np.nan)
         own = {name: column[None] for name, column in self.columns.items()}
-        return self.moment.values(own, weights[:, self.rows], np.ones((1, len(self.rows)), bool))[0]
+        units = Units(own, weights[:, self.rows], np.ones((1, len(self.rows)), bool))
+        return self.moment.values(units)[0]
 
     def supports(self, weights: Floats) -> list[Ints]:
         """The group's rows, and those that each condition in the expression leaves of them."""

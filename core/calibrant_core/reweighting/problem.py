@@ -19,8 +19,7 @@ from calibrant_core.reweighting.redundancy import basis_of, refuse_unequal_sums
 from calibrant_core.reweighting.system import System, system_of
 from calibrant_core.tables import Wanted, read_table
 from calibrant_core.tables.micro_data import doubt_a_partial_total, doubt_a_total_row
-from calibrant_core.targets.moments.moment import Moment, parsed_moment
-from calibrant_core.targets.moments.summary import missing
+from calibrant_core.targets.moments.moment import Moment, missing, parsed_moment
 
 _OF_RANKS = {"median", "quantile", "gini"}
 _WEIGHTS_BEYOND_FPC = 1.5

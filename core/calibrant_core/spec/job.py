@@ -40,7 +40,7 @@ def method_references(method: object) -> list[dict[str, Any]]:
         return []
     if isinstance(method.get("points"), str) and not method["points"].isdigit():
         method["points"] = {"file": method["points"]}
-    return [method["points"]] if isinstance(method.get("points"), dict) else []
+    return [method[key] for key in ("points", "covariance") if isinstance(method.get(key), dict)]
 
 
 JobName = Annotated[str, Field(min_length=1, max_length=200), BeforeValidator(_a_year_is_a_name)]
@@ -54,6 +54,9 @@ _OF_MOMENTS = ("by", "burn_in", "order_by", "uneven_lags", "known_rows_only", "c
 
 
 class TargetSpec(Layout):
+    name: JobName | None = None
+    """Labels the target's rows in results. Left out, rows that would share a label are told apart
+    by their `table`, or else by their file."""
     file: str | None = None
     """The data file. Give this or `values`."""
     values: Annotated[dict[str, Any], Field(min_length=1)] | None = None
@@ -97,6 +100,9 @@ class TargetSpec(Layout):
     after_end: Any = None
     """The value to use after a run has ended early: a number, or `last` to repeat the last one. A
     mapping gives one for each output."""
+    undefined: Literal["fail", "skip"] = "fail"
+    """What a NaN from the model does. It fails the run, or with `skip` the value is averaged over
+    the runs that have it."""
     replicates: bool = False
     """Whether rows with the same index are separate observations of one simulated value."""
     group: Annotated[str, Field(min_length=1, max_length=200)] | None = None

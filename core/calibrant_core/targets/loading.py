@@ -22,18 +22,21 @@ from calibrant_core.tables.cells import Kind, as_a_limit, kind_of
 from calibrant_core.tables.column import Column
 from calibrant_core.tables.micro_data import refuse_a_total
 from calibrant_core.tables.reshaping import reshaped
-from calibrant_core.targets.moments.observed import MicroData, read_micro_data
+from calibrant_core.targets.moments.moment import parsed_moment
+from calibrant_core.targets.moments.observed import MicroData, read_micro_data, with_shared_designs
 from calibrant_core.targets.moments.summary import Summary
+from calibrant_core.targets.naming import target_names
 from calibrant_core.targets.series import ESTIMATES, Beside, Series, Targets
 
 ReadFile = Callable[[str], bytes]
 
 
 def load_targets(spec: JobSpec, read: ReadFile) -> Targets:
-    targets, faults = Targets([], []), []
+    targets, faults, owners = Targets([], []), [], list[int]()
     for at in range(len(spec.targets)):
         try:
             _add_target(targets, spec, at, read)
+            owners += [at] * (len(targets.series) - len(owners))
         except LimitError:
             raise
         except InputError as error:  # the other targets' are told with it
@@ -42,6 +45,13 @@ def load_targets(spec: JobSpec, read: ReadFile) -> Targets:
         doubt(fault)
     if faults:
         raise faults[-1]
+    of_rows = {id(series.micro): series.micro for series in targets.series if series.micro}
+    shared = dict(zip(of_rows, with_shared_designs(list(of_rows.values())), strict=True))
+    names = target_names(spec.targets, targets.series, owners)
+    targets.series[:] = [
+        replace(series, micro=shared.get(id(series.micro)), target=names[at])
+        for series, at in zip(targets.series, owners, strict=True)
+    ]
     if spec.estimates:
         targets.summaries.append(_estimates(spec))
     return targets
@@ -193,6 +203,7 @@ def _add_series(
                 series,
                 about_labels=about_labels,
                 noise_options=_noise_options(target, table, rows, sd),
+                of_no_rows=parsed_moment(output).of_no_rows if target.moments else None,
             )
             signs = limits_of.get(table.find(column))
             targets.series.append(

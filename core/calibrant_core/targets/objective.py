@@ -5,6 +5,7 @@ import json
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cached_property
 from itertools import islice
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 
 from calibrant_core.arrays import Floats, Ints, Mask
 from calibrant_core.errors import InputError
-from calibrant_core.formats.run_outputs import Outputs
+from calibrant_core.formats.run_outputs import Outputs, is_undefined
 from calibrant_core.runs import FailureKind, UnusableOutputError
 from calibrant_core.spec.job import TargetSpec
 from calibrant_core.targets.efficiency import KlingGupta, variation
@@ -22,6 +23,7 @@ from calibrant_core.targets.noise.likelihood import Likelihood
 from calibrant_core.targets.noise.observation_model import ObservationModel
 from calibrant_core.targets.noise.series_noise import SeriesNoise
 from calibrant_core.targets.penalties import Penalties
+from calibrant_core.targets.reduction import rows_join
 from calibrant_core.targets.series import Series, Targets
 from calibrant_core.targets.transforms import transform_of
 
@@ -242,20 +244,44 @@ class Objective:
         return self._join(outputs)
 
     def read(self, outputs: Outputs, parameters: str = "{}") -> Floats:
+        """With NaN for each value that is undefined in this run."""
         simulated = self._join(outputs)
+        if not (finite := np.isfinite(simulated)).all():
+            simulated = self._with_gaps(outputs, simulated, finite)
         if self.penalties:
-            simulated = np.append(simulated, self.penalties.residuals(json.loads(parameters)))
-        simulated = simulated * self.trials if self._binomial else simulated
-        finite = np.isfinite(simulated)
-        # A holdout must not steer the search, even by failing.
-        if not finite.all() and (wrong := ~finite & ~self.holdouts).any():
-            at = int(np.argmax(wrong))
-            self._join.refuse_if_complex(outputs, self.cell(at)[0])
-            message = f"The model returned {simulated[at]} for {self.label(at)}."
-            raise UnusableOutputError(FailureKind.NOT_FINITE, message)
+            residuals = self.penalties.residuals(json.loads(parameters))
+            simulated = np.append(simulated, residuals)
+            if not np.isfinite(residuals).all():
+                raise self._not_finite(
+                    simulated, len(finite) + int(np.argmin(np.isfinite(residuals)))
+                )
         if self._records:
             self._join.record(outputs)
-        return simulated
+        return simulated * self.trials if self._binomial else simulated
+
+    def _with_gaps(self, outputs: Outputs, simulated: Floats, finite: Mask) -> Floats:
+        undefined = is_undefined(simulated)
+        if (moments := self._of_moments[: len(finite)]).any():
+            undefined[moments] |= self._rows_join(outputs) <= 1
+        # A holdout must not steer the search, even by failing.
+        if (wrong := ~(finite | undefined | self.holdouts[: len(finite)])).any():
+            self._join.refuse_if_complex(outputs, self.cell(at := int(np.argmax(wrong)))[0])
+            raise self._not_finite(simulated, at)
+        return np.where(undefined & ~finite, np.nan, simulated)
+
+    def _not_finite(self, simulated: Floats, at: int) -> UnusableOutputError:
+        message = f"The model returned {simulated[at]} for {self.label(at)}."
+        if np.isnan(simulated[at]):
+            message += " If some runs have no such value, give the target `undefined: skip`."
+        return UnusableOutputError(FailureKind.NOT_FINITE, message)
+
+    @cached_property
+    def _of_moments(self) -> Mask:
+        return self.per_cell(lambda series: bool(series.spec.moments)) > 0
+
+    @cached_property
+    def _rows_join(self) -> Join:
+        return rows_join([series for series in self.targets.series if series.spec.moments])
 
     def model_rows(self, outputs: Outputs) -> Ints:
         return self._join.model_rows(outputs)
@@ -335,7 +361,16 @@ class Objective:
                 return self.joint.residuals(self.compared(simulated))
             return np.asarray(np.sqrt(self._fitted_weights) * self._errors(simulated))
 
+    def lacking(self, simulated: Floats) -> Mask:
+        """The values that are needed, and undefined."""
+        return np.asarray(np.isnan(simulated) & ~self.holdouts)
+
     def why_no_loss(self, simulated: Floats) -> str:
+        if (lacking := self.lacking(simulated)).any():
+            return (
+                f"No run has a value for {self.label(int(np.argmax(lacking)))}, which the data "
+                "have. Give a `start` at which the model has it, or leave it out of the targets."
+            )
         with np.errstate(all="ignore"):
             errors = (
                 self.joint.terms(self.compared(simulated))[self.fitted]
@@ -389,7 +424,7 @@ class Objective:
         pairs = zip(self.as_shares(self.raw_observed), self.as_shares(simulated), strict=True)
         rows = [
             {
-                "output": series.output,
+                **series.naming,
                 "key": series.key(at),
                 "observed": float(observed),
                 "simulated": float(value),

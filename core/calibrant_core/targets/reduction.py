@@ -1,7 +1,7 @@
 """Replaces a run's micro data by its moments, on the worker, before they travel or are stored."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field, replace
 from functools import lru_cache
 from typing import Any
 
@@ -13,6 +13,7 @@ from calibrant_core.formats.run_outputs import Column, Outputs
 from calibrant_core.keys.matching import chosen_by
 from calibrant_core.keys.parts import folded, key_part, spelled
 from calibrant_core.keys.periods import DoubtfulKeyError
+from calibrant_core.targets.joining.join import Join
 from calibrant_core.targets.joining.match import wrong_form, wrong_rows
 from calibrant_core.targets.joining.source import (
     Label,
@@ -23,8 +24,8 @@ from calibrant_core.targets.joining.source import (
 )
 from calibrant_core.targets.moments.moment import parsed_moment
 from calibrant_core.targets.moments.ordering import as_times
-from calibrant_core.targets.moments.resampling import Resampler
-from calibrant_core.targets.moments.summary import Columns, Groups, Summary
+from calibrant_core.targets.moments.resampling import Resampler, numbered
+from calibrant_core.targets.moments.summary import Arrangement, Columns, Groups, Summary
 from calibrant_core.targets.series import Series, Targets
 
 REPLICATES = 200
@@ -35,6 +36,11 @@ REPLICATE = "bootstrap replicate"
 def rows_of(moment: str) -> str:
     """The name of the output that counts the rows behind a moment."""
     return f"rows of {moment}"
+
+
+def rows_join(moments: list[Series]) -> Join:
+    """Reads the effective number of rows behind each of their values."""
+    return Join(Targets([replace(s, output=rows_of(s.output), of_no_rows=0) for s in moments], []))
 
 
 def replicates_of(summary: str) -> str:
@@ -67,6 +73,22 @@ class _Reduction:
     summaries: list[Summary]
     kept: list[str]
     """Columns that other targets need, should they be in a micro table."""
+    latest: dict[str, tuple[Columns, Arrangement]] = field(default_factory=dict)
+    """By summary: the labels and times of the last run, which the next probably has too."""
+
+    def arrangement(self, summary: Summary, columns: Columns, size: int) -> Arrangement:
+        units = (name for each in summary.units for name in each)
+        names = (*summary.by, *summary.where, *units, *summary.times_among(columns))
+        labels = {name: columns[name] for name in names if name in columns} | {"": np.array(size)}
+        before = self.latest.get(summary.name)
+        if (
+            before
+            and before[0].keys() == labels.keys()
+            and all(np.array_equal(before[0][name], each) for name, each in labels.items())
+        ):
+            return before[1]
+        self.latest[summary.name] = labels, (arrangement := _arranged(summary, columns, size))
+        return arrangement
 
 
 @lru_cache(maxsize=16)
@@ -85,7 +107,7 @@ def reduced(stored: bytes, reduction: str) -> bytes:
         columns, size = _micro_columns(outputs, table, summary)
         micro |= {id(c) for c in table.values() if c.length == size > 1}
         try:
-            made += _moments(summary, columns, size)
+            made += _moments(summary, columns, size, plan.arrangement(summary, columns, size))
         except InputError as error:
             raise wrong_rows(f"In the model's output, {error.problem}") from None
     others = [
@@ -146,24 +168,26 @@ def _check_column(source: Source, summary: Summary, name: str, label: Label) -> 
 def _as_array(values: Any) -> Any:
     if not isinstance(values, list):
         return values
-    cells = (None if cell != cell or cell == "" else key_part(cell) for cell in values)
-    return np.fromiter(cells, object, len(values))
+    keys = {c: None if c != c or c == "" else key_part(c) for c in set(values)}
+    return np.fromiter(map(keys.get, values), object, len(values))
 
 
 def _kept_rows(summary: Summary, columns: Columns, size: int) -> Ints:
     kept = np.ones(size, bool)
     for name, values in summary.where.items():
         if name in columns:
-            keys = list(map(key_part, columns[name].tolist()))
+            codes = numbered(columns[name])
+            firsts = np.unique(codes, return_index=True)[1]
+            keys = list(map(key_part, columns[name][firsts].tolist()))
             try:
                 wanted, _ = chosen_by(values, dict.fromkeys(keys))
             except DoubtfulKeyError as error:
                 raise InputError(f"{error.part} is no clear date. Write 2020-12-31.") from None
-            kept &= np.array([key in wanted for key in keys], bool)
+            kept &= np.array([key in wanted for key in keys], bool)[codes]
     return np.flatnonzero(kept)
 
 
-def _moments(summary: Summary, columns: Columns, size: int) -> list[tuple[str, str, Any]]:
+def _arranged(summary: Summary, columns: Columns, size: int) -> Arrangement:
     clocks = [name for name in summary.times_among(columns) if name in columns]
     times = {name: as_times(name, columns[name]) for name in clocks}
     columns = summary.in_order(columns, times)
@@ -177,9 +201,16 @@ def _moments(summary: Summary, columns: Columns, size: int) -> list[tuple[str, s
     groups = {
         key: rows[summary.burn_in :] for key, rows in groups.items() if len(rows) > summary.burn_in
     }
+    return summary.arranged(columns, groups)
+
+
+def _moments(
+    summary: Summary, columns: Columns, size: int, arrangement: Arrangement
+) -> list[tuple[str, str, Any]]:
+    groups, (values, counts) = arrangement.groups, summary.values(columns, arrangement)
     if not (groups or summary.by):
-        raise InputError("no row is left to take moments of.")
-    values, counts = summary.values(columns, groups)
+        values = np.array([[parsed_moment(text).of_no_rows for text in summary.moments]])
+        counts = np.zeros_like(values)
     made = _index(summary.name, summary, groups, 1)
     for at, text in enumerate(summary.moments):
         made += [(summary.name, text, values[:, at]), (summary.name, rows_of(text), counts[:, at])]
@@ -187,7 +218,7 @@ def _moments(summary: Summary, columns: Columns, size: int) -> list[tuple[str, s
         resampler = Resampler(size, **{key: columns[name] for key, name in summary.design.items()})
         # Every run gets the same resamples, which lets their effect be told from the seed's.
         rng = np.random.default_rng(0)
-        replicates = summary.replicates(columns, groups, resampler, REPLICATES, rng)
+        replicates = summary.replicates(columns, arrangement, resampler.factors(REPLICATES, rng))
         table = replicates_of(summary.name)
         made += _index(table, summary, groups, REPLICATES)
         made.append((table, REPLICATE, np.repeat(np.arange(REPLICATES), len(groups))))

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 from calibrant_core.arrays import Floats, Ints
+from calibrant_core.errors import counted
 from calibrant_core.keys.parts import TIME_NAME, Key, KeyPart, describe
 from calibrant_core.keys.periods import looks_like_a_period
 from calibrant_core.spec.job import TargetSpec
@@ -72,6 +73,10 @@ class Series:
     """-1 where the true value is at most the observed one, and 1 where it is at least that."""
     about_labels: str = ""
     """Why its keys may not be spelled as the model's are."""
+    of_no_rows: float | None = None
+    """A moment's value in a group that a run lacks."""
+    target: str = ""
+    """The name by which its rows are labelled, if they need one."""
 
     @property
     def after_end(self) -> float | str | None:
@@ -103,9 +108,16 @@ class Series:
 
     def label(self, at: int) -> str:
         key = self.key(at)
-        return (
-            f"{self.output} at {describe(list(key), tuple(key.values()))}" if key else self.output
-        )
+        return f"{self.name} at {describe(list(key), tuple(key.values()))}" if key else self.name
+
+    @property
+    def naming(self) -> dict[str, str]:
+        """The keys by which a row of a result says that it is of this series."""
+        return {"output": self.output} | ({"target": self.target} if self.target else {})
+
+    @property
+    def name(self) -> str:
+        return f"{self.target}: {self.output}" if self.target else self.output
 
 
 @dataclass(frozen=True)
@@ -142,6 +154,9 @@ class Targets:
         cautions += [
             f"No run lasted to the end of {series.source}: `after_end` supplied at least "
             f"{least:,} of the values of `{series.output}` in each. Does the model run long enough?"
+            if series.of_no_rows is None
+            else f"Every run lacked {counted(least, 'group')} of {series.source}, or more, for "
+            f"`{series.output}`. Does the model label its groups as the data do?"
             for series in self.series
             if (least := min(series.joined.padded, default=0))
         ]

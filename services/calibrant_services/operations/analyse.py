@@ -18,7 +18,7 @@ from calibrant_core.kinds import needs
 from calibrant_core.methods.registry import chosen_method
 from calibrant_core.parameters.space import Parameters
 from calibrant_core.problem import Problem
-from calibrant_core.runs import MAIN_MODEL, UnusableOutputError
+from calibrant_core.runs import MAIN_MODEL, UnusableOutputError, filled
 from calibrant_core.traits import Need
 from calibrant_services.store import Store
 from calibrant_services.store.jobs import Job
@@ -109,7 +109,7 @@ def _losses(points: list[_Point], count: int, store: Store, problem: Problem) ->
                 objective.read(Outputs(stored[key or b""].outputs), point.parameters)
                 for key in point.keys[:count]
             ]
-            losses.append(objective.loss(np.mean(values, axis=0)))
+            losses.append(objective.loss(filled(np.array(values)).mean(axis=0)))
         except (KeyError, UnusableOutputError):
             losses.append(math.inf)
     return losses

@@ -110,7 +110,7 @@ class _Trial:
     def targets(self) -> list[Document]:
         cells = self._problem.objective.targets.cells()
         return [
-            {"output": series.output, "key": series.key(at), "value": series.observed[at]}
+            {**series.naming, "key": series.key(at), "value": series.observed[at]}
             | {"weight": series.weights[at], "role": series.spec.role, "trial": value}
             | {"model_rows": rows}
             for (series, at), value, rows in zip(cells, self._values, self._rows, strict=False)

@@ -10,7 +10,7 @@ from pathlib import Path
 import jinja2
 from markupsafe import Markup
 
-from calibrant_services.report.exports import FORMATS, estimates_of
+from calibrant_services.report.exports import FORMATS, exports_of
 from calibrant_services.report.job_data import JobData
 from calibrant_services.report.sections import sections_of
 from calibrant_services.results import formatting
@@ -85,11 +85,15 @@ def _assets() -> tuple[jinja2.Template, dict[str, object]]:
 
 
 def _exports(data: JobData) -> list[Section]:
-    estimates = estimates_of(data)
+    exports = exports_of(data)
     copies = (
-        Folded(f.title, [Code(f.write(estimates))], printed=False)
+        Folded(
+            f"{each.printed.title}: " * (len(exports) > 1) + f.title,
+            [Code(f.write(each))],
+            printed=False,
+        )
+        for each in exports.values()
         for f in FORMATS.values()
-        if estimates
     )
     return section("exports", "The estimates, to copy", copies)
 

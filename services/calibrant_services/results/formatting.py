@@ -66,10 +66,14 @@ def duration(seconds: float) -> str:
     return f"{seconds:.1f} s" if seconds >= 1 else f"{seconds * 1000:.3g} ms"
 
 
+def series_label(row: Mapping[str, Any]) -> str:
+    return f"{row['target']}: {row['output']}" if row.get("target") else str(row["output"])
+
+
 def target_label(row: Mapping[str, Any]) -> str:
     key = ", ".join(f"{name} {value}" for name, value in row["key"].items())
     role = "" if row.get("role", "fit") == "fit" else f" ({row['role']})"
-    return f"{row['output']}{', ' if key else ''}{key}{role}"
+    return f"{series_label(row)}{', ' if key else ''}{key}{role}"
 
 
 def rough(value: Any, digits: int = 3) -> str:
@@ -107,7 +111,9 @@ def join_lines(joins: list[Document]) -> list[str]:
         rows = f"{fewest:,} to " * (fewest < most) + counted(most, "row")
         combined = f"the {join['aggregate']} of " if join["aggregate"] else ""
         words = f"{join['how']}. Each value takes {combined}{rows} of the model"
-        if padded := join["padded"][1]:
+        if (padded := join["padded"][1]) and join["after_end"] is None:
+            words += f"; a run lacked up to {counted(padded, 'group')}"
+        elif padded:
             filler = "its last" if join["after_end"] == "last" else number(join["after_end"])
             words += f"; up to {padded:,} lay after a run's end, and took {filler}"
         alike.setdefault((join["source"], words), []).append(join["output"])

@@ -125,8 +125,10 @@ class CheckedJob:
             self.model_bundle, self.data_bundle = pack(self.model_files), pack(data_files)
         reduction = filter(None, [self.problem.reduction])
         shared = ["without its requirements"] * (not spec.model.requirements)
+        # Earlier releases stored such a mark as any other NaN.
+        marks = ["marks are undefined"] * any(each.missing for each in spec.model.output)
         self.fingerprint = _digest(
-            spec.model.entry, manifest(self.model_files), *reduction, *shared
+            spec.model.entry, manifest(self.model_files), *reduction, *shared, *marks
         )
         self.identity = _digest(self.document, self.fingerprint, manifest(data_files))
 

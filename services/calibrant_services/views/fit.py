@@ -176,16 +176,18 @@ def values_table(rows: Sequence[Document], most: int) -> Table:
     shown = rows[:most]
     bars = miss_bars((r["simulated"], None if "censored" in r else r["observed"]) for r in shown)
     noisy = any(row.get("run_sd") for row in shown)
+    gappy = any(row.get("undefined") for row in shown)
     body: list[list[Cell]] = [
         [
             *(target_label(row), _observed(row), number(row["simulated"])),
             *[rough(row.get("run_sd"))] * noisy,
+            *[percent(row.get("undefined"))] * gappy,
             bar,
         ]
         for row, bar in zip(shown, bars, strict=True)
     ]
-    headings = ["Target", "Observed", "Simulated", *["SD of a run"] * noisy, "Miss"]
-    return Table(headings, body, left_out=len(rows) - len(shown))
+    headings = ["Target", "Observed", "Simulated", *["SD of a run"] * noisy]
+    return Table([*headings, *["Undefined"] * gappy, "Miss"], body, left_out=len(rows) - len(shown))
 
 
 def fit_blocks(rows: Sequence[Document], paging: Paging) -> Iterator[Block]:

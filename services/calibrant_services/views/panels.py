@@ -8,7 +8,7 @@ from typing import Any
 
 from calibrant_core.formats.documents import Document
 from calibrant_core.keys.parts import TIME_NAME
-from calibrant_services.results.formatting import number
+from calibrant_services.results.formatting import number, series_label
 from calibrant_services.views import plots
 
 _DATE = re.compile(r"\d{4}-\d\d-\d\d([T ][\d:.]+)?")
@@ -41,7 +41,9 @@ def panels(rows: Iterable[Document]) -> list[Panel]:
     """A holdout is drawn with the fitted values of its output, unless their keys are the same."""
     by_series: defaultdict[Any, list[Document]] = defaultdict(list)
     for row in rows:
-        by_series[row.get("series"), row.get("table"), row["output"], tuple(row["key"])].append(row)
+        by_series[row.get("series"), row.get("table"), series_label(row), tuple(row["key"])].append(
+            row
+        )
     made: list[Panel] = []
     alike: defaultdict[Any, list[tuple[Panel, set[Any]]]] = defaultdict(list)
     for (_, *kind), own in by_series.items():
@@ -50,7 +52,7 @@ def panels(rows: Iterable[Document]) -> list[Panel]:
             home[0].rows.extend(own)
             home[1].update(keys)
         else:
-            made.append(Panel(own[0]["output"], list(own)))
+            made.append(Panel(series_label(own[0]), list(own)))
             earlier.append((made[-1], keys))
     titles = [panel.title for panel in made]
     for at, panel in enumerate(made):

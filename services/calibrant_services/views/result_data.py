@@ -10,6 +10,7 @@ from typing_extensions import TypeVar
 
 from calibrant_core.diagnostics import Code
 from calibrant_core.formats.documents import Document
+from calibrant_services.results.formatting import series_label
 
 if TYPE_CHECKING:
     from calibrant_core.parameters.dimensions import Dimension
@@ -83,4 +84,4 @@ class ResultData(Generic[DetailsT]):
 
 
 def identity_of(row: Mapping[str, Any]) -> tuple[str, str]:
-    return row["output"], json.dumps(row["key"], sort_keys=True)
+    return series_label(row), json.dumps(row["key"], sort_keys=True)

@@ -21,6 +21,12 @@ class Estimates(NamedTuple):
     rows: list[Estimate]
 
 
+class Printed(NamedTuple):
+    title: str
+    rows: list[list[str]]
+    """The headings first."""
+
+
 @dataclass(frozen=True)
 class View(Generic[DetailsT]):
     details: type[DetailsT]
@@ -43,3 +49,5 @@ class View(Generic[DetailsT]):
     """It is the job's answer, and comes before the fit."""
     in_brief: bool = True
     """It is worth the room in a terminal."""
+    printed: Mapping[str, Callable[[ResultData[DetailsT]], Printed]] = field(default_factory=dict)
+    """Some of the `tables` again, as a paper would print them."""

@@ -1,3 +1,5 @@
+"""`msm` with the errors from the model's own runs, as in the chapter."""
+
 import runpy
 from pathlib import Path
 
@@ -36,7 +38,7 @@ def moments(*names, **changed):
 
 def estimated(model=normal, options=None, **job):
     micro = [{"values": {"x": DATA}, "moments": ["mean(x)", "sd(x)", "median(x)"]}]
-    method = {"name": "msm", "restarts": 1} | (options or {})
+    method = {"name": "msm", "covariance": "model", "restarts": 1} | (options or {})
     return solve(model, **{"parameters": NORMAL, "targets": micro, "method": method} | job)[0]
 
 
@@ -90,7 +92,8 @@ def test_a_deterministic_model_takes_its_covariance_from_the_data_or_an_sd():
         return {"x": p["mu"] + p["sigma"] * stats.norm.ppf((np.arange(500) + 0.5) / 500)}
 
     targets = [{"values": {"x": DATA}, "moments": ["mean(x)", "sd(x)"]}]
-    assert of(estimated(grid, targets=targets), "mu")["se"] == pytest.approx(SEM, rel=0.1)
+    se = of(estimated(grid, targets=targets), "mu")["se"]
+    assert se == pytest.approx(SEM * (1 + N / 500) ** 0.5, rel=0.1)
     plain = {"values": {"mu": 3, "sigma": 2}}
     given = estimated(lambda p, seed: p, targets=[plain | {"sd": 0.3}])
     assert of(given, "mu")["se"] == pytest.approx(0.3)
@@ -168,10 +171,12 @@ def test_a_constant_moment_is_named_and_still_compared(rows, reliable):
     ],
     ids=["unused", "only reshuffles the noise", "a sum", "a product"],
 )
-def test_an_unidentified_parameter_is_named_and_gets_no_interval(model, lost):
+def test_an_unidentified_parameter_is_named_and_gets_no_standard_error(model, lost):
     result = estimated(model, parameters=NORMAL | {"k": {"min": 0.2, "max": 3}})
-    assert [name for name in ("mu", "sigma", "k") if of(result, name)["ci95"] is None] == lost
-    assert said(result, "not identified")
+    assert [name for name in ("mu", "sigma", "k") if of(result, name)["se"] is None] == lost
+    assert of(result, "k")["interval"] == "range"
+    assert np.ptp(of(result, "k")["ci95"]) > 0.9 * (3 - 0.2)
+    assert said(result, "do not determine")
     assert not result["inference"]["reliable"]
     assert result["details"]["identification"]["rank"] == 2
 
@@ -298,7 +303,7 @@ def test_the_firm_model_gives_the_reference_profits():
 @pytest.mark.parametrize("study", ["earnings", "spells"])
 def test_intervals_mostly_cover_the_truth(study):
     """A small version of benchmarks/coverage.py, where the figures come from."""
-    method = {"name": "msm", "restarts": 0, "covariance_runs": 300}
+    method = coverage.METHOD | {"restarts": 0, "covariance_runs": 300}
     found = [coverage.fit(study, {"method": method}, n)["inference"] for n in range(12)]
     truth = coverage.STUDIES[study]().truth
     errors = [

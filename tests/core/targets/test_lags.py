@@ -94,7 +94,7 @@ def test_a_random_walk_is_estimated_from_its_differences():
         files={"d.csv": data.to_csv(index=False)},
         parameters={"drift": {"min": -2, "max": 2}, "sd": {"min": 0.1, "max": 5}},
         targets=[{"file": "d.csv", "moments": ["mean(diff(x))", "sd(diff(x))"]}],
-        method={"name": "msm", "covariance_runs": 400},
+        method={"name": "msm", "covariance": "model", "covariance_runs": 400},
     )
     drift, steps = result["inference"]["parameters"]["drift"], data.x.diff()
     assert drift["estimate"] == pytest.approx(steps.mean(), abs=0.02)

@@ -12,6 +12,7 @@ import numpy as np
 
 from calibrant_core.errors import InputError
 from calibrant_core.formats.doubts import doubt, doubts_set_aside
+from calibrant_core.formats.run_outputs import UNDEFINED
 from calibrant_core.keys.parts import key_part
 from calibrant_core.runs import FailureKind, UnusableOutputError
 from calibrant_core.spec.model import STDOUT, OutputSpec
@@ -37,7 +38,7 @@ _NOT_OF_A_TABLE = {"file", "encoding", "decimal", "missing"}
 
 
 class _Missing(NamedTuple):
-    """The marks of a missing value. A number is one however it is written."""
+    """The marks that the job lists. A number is one however it is written."""
 
     words: set[str]
     numbers: set[float]
@@ -46,7 +47,7 @@ class _Missing(NamedTuple):
     def of(cls, spec: OutputSpec) -> "_Missing":
         marks = list(map(key_part, spec.missing))
         words = {mark.casefold() for mark in marks if isinstance(mark, str)}
-        return cls(NO_WORD | words, {mark for mark in marks if not isinstance(mark, str)})
+        return cls(words, {mark for mark in marks if not isinstance(mark, str)})
 
 
 @lru_cache(maxsize=16)
@@ -144,9 +145,10 @@ def _with_nan(value: Any, missing: _Missing) -> Any:
     if isinstance(value, list):
         return [_with_nan(each, missing) for each in value]
     if isinstance(value, str):
-        stated = value.casefold() in missing.words - NO_WORD
-        return math.nan if stated or value in ("NA", "NaN", "Inf", "-Inf") else value
-    return math.nan if value in missing.numbers else value
+        if value.casefold() in missing.words:
+            return UNDEFINED
+        return math.nan if value in ("NA", "NaN", "Inf", "-Inf") else value
+    return UNDEFINED if value in missing.numbers else value
 
 
 def _assignments(text: str, spec: OutputSpec, missing: _Missing) -> dict[str, Any] | None:
@@ -184,18 +186,21 @@ def _assignments(text: str, spec: OutputSpec, missing: _Missing) -> dict[str, An
 def _number(cell: Any, decimal: str, missing: _Missing) -> float | None:
     number: float | None
     if not isinstance(cell, str):
-        number = math.nan if cell is None else float(cell)
-    elif (word := cell.casefold()) in missing.words or _NO_NUMBER.match(word):
+        empty = UNDEFINED if "" in missing.words else math.nan
+        number = empty if cell is None else float(cell)
+    elif (word := cell.casefold()) in missing.words:
+        return UNDEFINED
+    elif word in NO_WORD or _NO_NUMBER.match(word):
         return math.nan
     elif word in _WORDS or word.lstrip("+-") in ("inf", "infinity"):
         return _WORDS[word] if word in _WORDS else float(word)
     else:
         number = parse_number(cell, decimal)
-    return math.nan if number in missing.numbers else number
+    return UNDEFINED if number in missing.numbers else number
 
 
 def _column(cells: list[Any], decimal: str, missing: _Missing) -> Any:
-    if decimal == "." and missing == (NO_WORD, set()) and "_" not in "".join(map(str, cells)):
+    if decimal == "." and not any(missing) and "_" not in "".join(map(str, cells)):
         with suppress(ValueError, TypeError):
             return np.array([float(cell) for cell in cells])
     numbers = [_number(cell, decimal, missing) for cell in cells]

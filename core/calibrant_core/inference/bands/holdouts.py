@@ -24,7 +24,11 @@ def judged(
     sides = objective.per_cell(lambda series: 0 if series.censoring is None else series.censoring)
     inside = ((lows <= observed) | (sides > 0)) & ((observed <= highs) | (sides < 0))
     rows = [
-        {key: row[key] for key in ("output", "key", "observed", "simulated")}
+        {
+            key: row[key]
+            for key in ("output", "target", "key", "observed", "simulated")
+            if key in row
+        }
         | {"pi95": [lows[at], highs[at]], "inside": inside[at]}
         for at, row in enumerate(objective.fit_table(simulated))
         if cells[at]

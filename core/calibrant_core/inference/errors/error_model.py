@@ -28,7 +28,10 @@ from calibrant_core.inference.residual_covariance import (
     between_seeds,
     of_data,
     of_restrictions,
+    samples_of,
     stated,
+    states_errors,
+    with_fixed_draws,
 )
 from calibrant_core.inference.restrictions import with_restrictions
 from calibrant_core.inference.sample_sizes import SampleSizes
@@ -70,14 +73,16 @@ class ErrorModel:
         self._objective = objective = problem.objective
         self._stochastic = problem.stochastic
         self._cells = np.flatnonzero(objective.fitted)
-        micro = objective.per_cell(lambda series: series.micro is not None) > 0
-        self._stated = ~np.isnan(objective.sd) | micro
+        self._stated = states_errors(objective)
+        self._has_rows = any(series.micro for series in objective.series)
         self.all_stated = bool(self._stated[self._cells].all())
         self.from_residuals = not (problem.stochastic or self.all_stated)
         self.residual_sd: float | None = None
         self.observation_errors: dict[int, ObservationError] = {}
         """By the number of the series."""
-        self._known = self._of_restrictions = ResidualCovariance.independent(np.zeros(len(micro)))
+        self._known = self._of_restrictions = ResidualCovariance.independent(
+            np.zeros(len(self._stated))
+        )
 
     @property
     def independent(self) -> bool:
@@ -87,11 +92,12 @@ class ErrorModel:
     def assumption(self) -> str:
         if self._stochastic:
             return (
-                "The data vary as one run of the model does, and any scatter beyond that is "
-                "independent from target to target."
+                "The data vary as one run of the model does"
+                + ", or as their own rows show if that is more" * self._has_rows
+                + ", and any scatter beyond that is independent from target to target."
             )
         if not self.independent:
-            return "The observed rows are a random sample, which the model does not use."
+            return "The observed rows are a random sample, and so are the model's, drawn once."
         if self.all_stated:
             return "The errors are independent, and their standard deviations are the `sd` given."
         return "The errors are independent, and equally large once weighted."
@@ -102,9 +108,12 @@ class ErrorModel:
         self._of_restrictions = of_restrictions(objective, sizes.sampling_sd)
         if self._stochastic:
             one = between_seeds(objective, runs)
-            self._known = of_data(objective, one, sizes.ratios) + one.scaled(averaged**-0.5)
+            data = of_data(objective, one, sizes.ratios)
+            if (has_rows := (samples_of(objective) >= 0) & ~objective.restrictions).any():
+                data = _the_larger(stated(objective, has_rows), data)
+            self._known = data + one.scaled(averaged**-0.5)
         elif self.all_stated:
-            self._known = stated(objective, ~objective.restrictions)
+            self._known = with_fixed_draws(stated(objective, ~objective.restrictions), sizes.rows)
 
     def noise(
         self, simulated: Floats, rank: int, fit: LinearFit | None = None
@@ -161,7 +170,7 @@ class ErrorModel:
         )
         if not self.independent:
             return
-        findings.independent_se = np.sqrt(np.diag(fit.covariance))
+        findings.other_se["se_independent"] = np.sqrt(np.diag(fit.covariance))
         residuals = np.where(
             objective.fitted, fit.post_fit_residuals(objective.raw_residuals(simulated)), 0
         )
@@ -218,16 +227,18 @@ class ErrorModel:
             mixture, response, findings.covariance - plain.T @ plain, findings.quantile
         )
         # Never narrower than the textbook's, so that no guess at the errors can flatter the fit.
-        factors = np.sqrt(
-            np.maximum(np.diag(findings.covariance) / np.diag(covariance).clip(1e-300), 1)
-        )
-        findings.covariance = covariance * factors * factors[:, None]
+        findings.widen_to(covariance)
         findings.parts["error_structure"] = best
         findings.assumptions[1] = _AVERAGED_WITH_SD if self.all_stated else _AVERAGED
         cumulated = is_likely(mixture, "cumulated") is not None
         findings.reasons += pattern_in(
             order, residuals / np.where(objective.fitted, sd, 1), cumulated
         )
+
+
+def _the_larger(one: ResidualCovariance, other: ResidualCovariance) -> ResidualCovariance:
+    """For each cell. What the `other` has beyond the first keeps its own correlations."""
+    return one + other.scaled(np.sqrt(1 - (one.sd / (other.sd + 1e-300)).clip(max=1) ** 2))
 
 
 def as_implied(

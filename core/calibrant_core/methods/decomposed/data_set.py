@@ -4,8 +4,6 @@ import math
 import zlib
 from collections.abc import Sequence
 
-import numpy as np
-
 from calibrant_core.arrays import Floats
 from calibrant_core.evaluation.confirmation import FINAL_STREAM
 from calibrant_core.evaluation.evaluate import Evaluate
@@ -14,7 +12,7 @@ from calibrant_core.evaluation.trial import working_seeds
 from calibrant_core.methods.decomposed.options import Decomposed
 from calibrant_core.parameters.space import Parameters
 from calibrant_core.problem import Problem
-from calibrant_core.runs import MAIN_MODEL, SEARCH_STREAM, Request, Run, seeds, successful
+from calibrant_core.runs import MAIN_MODEL, SEARCH_STREAM, Request, Run, by_seed, seeds, successful
 
 _EXACT = 1e-10
 """A sum of squares below this share of the data's own is only the search's error."""
@@ -65,5 +63,4 @@ class DataSet:
         runs = evaluate.runs(
             self.requests(point, seeds(self.problem.spec.seed, FINAL_STREAM, count))
         )
-        failed = np.full(len(self.problem.objective.observed), np.nan)
-        return np.array([failed if run.values is None else run.values for run in runs])
+        return by_seed(runs, len(self.problem.objective.observed))

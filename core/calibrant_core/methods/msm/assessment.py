@@ -1,27 +1,41 @@
 """What `msm` says of its last step: intervals, tests, and whether to rely on them."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, NotRequired
 
 import numpy as np
 from numpy.random import Generator
-from typing_extensions import TypedDict
 
+from calibrant_core.arrays import Floats, Mask
 from calibrant_core.diagnostics import Code
-from calibrant_core.errors import counted, listing
+from calibrant_core.errors import listing
 from calibrant_core.evaluation.budget import Stop
 from calibrant_core.evaluation.confirmation import if_many_fail
-from calibrant_core.inference.sandwich import chi_square_test, t_quantile
-from calibrant_core.inference.summary import RIGHT_AND_LINEAR, InferenceSummary, blocked, unit_sizes
+from calibrant_core.inference.ranges import Ranges, has_ranges, of_the_data
+from calibrant_core.inference.residual_covariance import between_seeds
+from calibrant_core.inference.sandwich import (
+    LinearFit,
+    chi_square_test,
+    diagonal_test,
+    t_quantile,
+    without,
+)
+from calibrant_core.inference.summary import (
+    DOUBT,
+    FAR,
+    REJECT,
+    InferenceSummary,
+    blocked,
+)
 from calibrant_core.inference.uncertainty import Empirical
 from calibrant_core.methods.msm.bootstrap import bootstrap
-from calibrant_core.methods.msm.identification import sweep_runs, sweeps, useless_moments
-from calibrant_core.methods.msm.options import Msm
-from calibrant_core.methods.msm.step import Step, pools_runs
+from calibrant_core.methods.msm.misfit import Misfit
+from calibrant_core.methods.msm.remarks import assumptions, notes
+from calibrant_core.methods.msm.step import Step
+from calibrant_core.numerics.whitening import Whitening
 from calibrant_core.optimise.criterion import Position
 from calibrant_core.parameters.step_sizes import whole_steps
-from calibrant_core.result_types import Number
 
 
 @dataclass(frozen=True)
@@ -29,69 +43,51 @@ class Tuning:
     coarse: int = 4
     """An integer's step, in standard errors, past which it cannot follow the data's noise, and so
     takes no degree of freedom from J."""
-    fewest_dof: int = 5
-    """Beyond the spare moments, for the covariance to be estimated."""
     constant_missed: float = 1e-3
     """The share by which a constant moment is plainly missed."""
     redundant_missed: int = 5
     """The same for a redundant one, in its sd."""
     differs: int = 3
     """Standard errors by which a rival's parameter is named as different."""
-    same_size: float = 0.01
-    """Sizes of a run and of the data that differ by less are called equal."""
+    understated: float = 1.5
+    """If the model's runs give a standard error so many times that of the data's bootstrap, the
+    rows are probably not independent."""
+    rows_of_no_concern: int = 2000
+    """With more clusters, estimated weights add nothing unless the model misfits."""
 
 
 TUNING = Tuning()
-
-
-class Moment(TypedDict):
-    moment: str
-    sd: float
-    t: Number
-    slopes: dict[str, Number]
-    """Its row of the Jacobian."""
-
-
-class Moments(TypedDict):
-    weights: str
-    """How the moments were weighted."""
-    ridge: float
-    """The ridge that was added to their covariance."""
-    covariance_runs: int
-    """The number of runs that measured the covariance."""
-    runs_averaged: int
-    """The number of runs behind each simulated moment."""
-    confirmation_runs: NotRequired[int]
-    """The number of runs at the estimate itself."""
-    constant_moments: list[str]
-    """The moments that were left out because they never vary."""
-    redundant_moments: list[str]
-    """The moments that were left out because they follow from others."""
-    moments: list[Moment]
-    """Each moment with its `sd`, its miss `t` in units of that sd, and its `slopes` against the
-    parameters."""
-    identification: dict[str, Any]
-    """Whether the moments can tell the parameters apart, and how each moment responds to each
-    parameter."""
+_AT_A_BOUND = 1e-4
+"""As a share of the box: the sd of the draws of a parameter that is pressed against one."""
+_BEST_APPROXIMATION = (
+    "The intervals are for the parameters at which the model comes closest to the population's "
+    "moments under these weights. Other weights would give other parameters."
+)
 
 
 class Assessment:
-    def __init__(self, step: Step, options: Msm, rivals: list[Position]):
-        self._step, self._options = step, options
+    def __init__(self, step: Step, rivals: list[Position], rng: Generator):
+        self._step, self._weighting, self._rng = step, step.weighting, rng
+        self._options = step.weighting.options
         self._estimator = estimator = step.criterion.estimator
         self._objective = objective = estimator.objective
         self.findings = findings = InferenceSummary(estimator.evaluate.problem, step.end.x)
-        fit, raw_residuals = step.fit, objective.raw_residuals(step.end.simulated)
+        self._gaps = gaps = objective.raw_residuals(step.end.simulated)
         self._on_edge = blocked(estimator.space, step.end.x)
+        self._pressed = self._on_edge & (np.abs(self._to_the_minimum(step.fit)) > FAR * step.fit.se)
+        self._fit = fit = without(step.fit, self._pressed)
         findings.take_covariance(fit, self._on_edge)
-        findings.doubt_the_rest(fit, self._on_edge)
+        findings.assumptions += assumptions(step)
         self._widen_for_an_estimated_covariance()
         self._test_the_model()
-        findings.test_restrictions(fit, raw_residuals)
-        findings.check_restrictions_met(fit, raw_residuals)
+        self._allow_for_the_misfit()
+        self._check_the_bounds()
+        self._check_the_rows_independence()
+        self._keep_to_ranges()
+        findings.test_restrictions(fit, gaps)
+        findings.check_restrictions_met(fit, gaps)
         findings.judge_holdouts(fit, step.end.simulated, fit.noise.sd > 0)
-        findings.assumptions += self._assumptions()
-        findings.notes += map(Code.MOMENTS_LEFT_OUT.says, step.moments.notes(objective, step.ridge))
+        findings.notes += notes(step)
         self._check_what_was_left_out()
         if not step.settled:
             why = f"the last one moved them by {step.move:.2g} standard errors"
@@ -99,8 +95,7 @@ class Assessment:
                 gain = step.confirmed.shortfall
                 why = f"the slopes promise a loss lower by {gain:.2g}, which no run found"
             findings.doubt(
-                Code.NOT_CONVERGED,
-                f"The estimates had not settled after {options.steps} steps: {why}.",
+                Code.NOT_CONVERGED, f"The estimates had not settled in the last step: {why}."
             )
         failed = step.sample.failed
         asked = len(step.sample.seeds) + failed
@@ -113,59 +108,170 @@ class Assessment:
         if rivals:
             self._report_rival(rivals[0])
 
+    def _to_the_minimum(self, fit: LinearFit) -> Floats:
+        """By the slopes, with no bounds."""
+        return np.asarray(-fit.response @ np.nan_to_num(self._gaps, posinf=0, neginf=0))
+
     def _widen_for_an_estimated_covariance(self) -> None:
         """Weights fitted to a finite sample add variance, and hide some. At 1,000 runs, little."""
-        findings, fit = self.findings, self._step.fit
-        dof = fit.noise.dof
-        if findings.covariance is None or math.isinf(dof):
-            return
-        spare = len(fit.whitening.fitted) - fit.rank if self._options.weights == "optimal" else 0
-        spare = max(spare, 0)
-        if dof < spare + TUNING.fewest_dof:
-            findings.withhold(
-                Code.NO_INTERVALS,
-                f"The data have too few rows or clusters to give the covariance of "
-                f"{len(fit.whitening.fitted):,} moments. Use fewer, or `weights: relative`.",
-            )
-            return
-        findings.covariance *= dof * (dof - 1) / ((dof - spare) * (dof - spare - 1))
-        findings.covariance *= (t_quantile(dof - spare) / findings.quantile) ** 2
+        findings, fit, dof = self.findings, self._fit, self._step.weights.noise.dof
+        assert findings.covariance is not None
+        spare = max(len(fit.whitening.fitted) - fit.rank, 0) * (self._weighting.kind == "optimal")
+        if spare and math.isfinite(dof):
+            findings.covariance *= dof * (dof - 1) / ((dof - spare) * (dof - spare - 1))
+        self._student = (t_quantile(min(dof - spare, fit.noise.dof)) / findings.quantile) ** 2
+        findings.covariance *= self._student
 
-    def _test_the_model(self) -> None:
-        """J of the estimate itself.
+    def _j_test(self, held: Mask) -> dict[str, float] | None:
+        """J of the estimate itself, at which the `held` parameters could not move.
 
         Other weights, a ridge or benchmarks pull the estimate off J's minimum by design, and what
         that adds is projected out, which keeps J χ². What a search stopped short of is not.
         """
-        step, gaps = self._step, self._objective.raw_residuals(self._step.end.simulated)
+        step, gaps = self._step, self._gaps
         coarse = whole_steps(self._estimator.space, step.end.x) > TUNING.coarse * step.fit.se
-        own = replace(step.fit, jacobian_t=step.fit.jacobian_t * ~(self._on_edge | coarse)[:, None])
-        best = replace(own, whitening=step.moments.weights(0))
-        if self._options.weights == "optimal":
+        own, moments = without(step.fit, held | coarse), step.weights.moments.under(step.fit.noise)
+        if not moments.invertible:
+            return diagonal_test(
+                replace(own, whitening=Whitening(moments.cells, 1 / moments.sd)), gaps
+            )
+        best = replace(own, whitening=moments.weights(0))
+        if self._weighting.kind == "optimal" and (held == self._on_edge).all():
             with np.errstate(invalid="ignore"):  # a holdout may be infinite
                 gaps = gaps - own.post_fit_residuals(gaps) + best.post_fit_residuals(gaps)
         else:
             gaps = best.post_fit_residuals(gaps)
         statistic = float((best.whitening(gaps) ** 2).sum())
-        test = chi_square_test(statistic, len(step.moments.cells) - best.rank, best.noise.dof)
-        advice = "Either its structure is wrong, or this is a local minimum: try more `restarts`."
-        self.findings.take_j_test(test, advice)
+        return chi_square_test(statistic, len(moments.cells) - best.rank, best.noise.dof)
+
+    def _test_the_model(self) -> None:
+        self._test = self._j_test(self._on_edge)
+        advice = (
+            "The estimates are those of its best approximation, and their errors allow for the "
+            "misfit. If the model should be right, this may be a local minimum: try more "
+            "`restarts`."
+        )
+        self.findings.take_j_test(self._test, advice)
+
+    def _allow_for_the_misfit(self) -> None:
+        findings, step, fit, weighting = self.findings, self._step, self._fit, self._weighting
+        assert findings.covariance is not None
+        assert findings.shown is not None
+        misfits = bool(self._test and self._test["p_value"] < DOUBT)
+        misfit, objective = (
+            Misfit(self._estimator, step.end.x, step.end.simulated, fit),
+            self._objective,
+        )
+        covariance, diagonal = fit.covariance.copy(), weighting.kind == "diagonal"
+        few = any(
+            s.micro.resampler.clusters < TUNING.rows_of_no_concern
+            for s in objective.series
+            if s.micro
+        )
+        if weighting.follows_the_covariance and (misfits or few):
+            covariance += misfit.of_the_rows(weighting.known & weighting.bootstrapped, diagonal)
+        if misfits:
+            findings.other_se["se_if_right"] = np.sqrt(np.diag(findings.covariance))
+            findings.assumptions[0] = _BEST_APPROXIMATION
+            if weighting.follows_the_covariance:
+                covariance += misfit.of_the_draws(step.weights.noise, diagonal)
+            covariance += misfit.of_the_slopes(step.slopes.error, findings.shown)
+            left = self._to_the_minimum(without(fit, ~findings.shown)) * findings.shown
+            covariance += np.outer(left, left)
+            covariance = self._bent(misfit, covariance) + step.slopes.wandering
+        values, axes = np.linalg.eigh(covariance / fit.se / fit.se[:, None])
+        findings.widen_to(
+            self._student * (axes * values.clip(0) @ axes.T) * fit.se * fit.se[:, None]
+        )
+
+    def _bent(self, misfit: Misfit, covariance: Floats) -> Floats:
+        findings, step, space = self.findings, self._step, self._estimator.space
+        assert findings.shown is not None
+        if self._fit.whitening.exact.any():
+            return covariance
+        run_seeds = step.sample.seeds[: step.confirmed.runs] or self._estimator.seeds
+        noise = step.sample.noise(step.criterion)
+        with suppress(Stop):
+            bending = misfit.bending(findings.shown & space.real, run_seeds, noise, self._rng)
+            if bending is not None:
+                return np.asarray(bending @ covariance @ bending.T)
+        findings.notes.append(
+            Code.ROUGH_INTERVALS.says(
+                "Too few runs could be had to measure how the moments curve, so the errors allow "
+                "for the misfit only in part. Resume the job with more runs."
+            )
+        )
+        return covariance
+
+    def _check_the_bounds(self) -> None:
+        """Where only a bound keeps the model from fitting, it is the bound that the data refute."""
+        findings = self.findings
+        if not self._pressed.any() or findings.shown is None:
+            return
+        unbounded = self._j_test(self._on_edge & ~self._pressed)
+        if unbounded and unbounded["p_value"] < REJECT:
+            findings.doubt(
+                Code.AT_BOUND,
+                f"The data pull {listing(findings.names(self._pressed))} far beyond what the job "
+                "allows. The other estimates and their errors are those of the best approximation "
+                "within the bounds. If a range is only a guess, widen it.",
+            )
+        else:
+            findings.is_held_by_a_bound(self._step.fit, self._gaps, self._pressed)
+
+    def _keep_to_ranges(self) -> None:
+        """One that the data do not determine keeps its range, and the others their intervals."""
+        findings, fit, pressed = self.findings, self._fit, self._pressed
+        problem, undetermined = findings.problem, fit.unidentified & ~pressed
+        if findings.shown is None or not (undetermined.any() and has_ranges(problem, fit, pressed)):
+            findings.doubt_the_rest(fit, self._on_edge, held=pressed)
+            return
+        assert findings.covariance is not None
+        data = of_the_data(self._objective, fit)
+        covariance = findings.covariance + data.covariance - fit.covariance
+        covariance = covariance * ~pressed * ~pressed[:, None] + np.diag(pressed * _AT_A_BOUND**2)
+        left = fit.post_fit_residuals(self._gaps)
+        ranges = Ranges(findings, data, self._step.end.simulated, left, covariance, {}, pressed)
+        ranges.report(self._estimator.evaluate, None)
+        findings.reasons += [note for note in findings.notes if note.code is Code.NOT_IDENTIFIED]
+        findings.notes = [note for note in findings.notes if note not in findings.reasons]
+        findings.doubt_the_edge(pressed)
+
+    def _check_the_rows_independence(self) -> None:
+        """A bootstrap cannot see what all rows share, such as a year's shock, but the model can."""
+        step, findings, objective = self._step, self.findings, self._objective
+        cells = self._weighting.known & self._weighting.bootstrapped
+        if (
+            self._options.covariance != "auto"
+            or findings.shown is None
+            or not (step.sample.seeds and cells.any())
+        ):
+            return
+        rows = np.where(np.isfinite(step.sizes.rows), step.sizes.rows, 1)
+        of_the_model = between_seeds(objective, step.sample.runs).scaled(np.sqrt(rows) * cells)
+        se = np.sqrt(np.diag(of_the_model.through(self._fit.response)))
+        ratios = np.where(findings.shown, se / (self._fit.se + 1e-300), 0)
+        if ratios.max() > TUNING.understated:
+            findings.doubt(
+                Code.CORRELATED_ERRORS,
+                f"The model's runs vary more than the data's rows do when they are resampled: by "
+                f"the model, the error of {self._estimator.space.names[np.argmax(ratios)]} is "
+                f"{ratios.max():.2g} times as large. If the rows depend on each other, give their "
+                "`cluster`, or `covariance: model`. If they do not, give `covariance: data`.",
+            )
 
     def _check_what_was_left_out(self) -> None:
         """A moment that cannot be weighted can still be plainly missed."""
         step, objective = self._step, self._objective
-        raw_residuals, sd = np.abs(objective.raw_residuals(step.end.simulated)), step.fit.noise.sd
-        missed = [
-            c
-            for c in step.moments.constant
-            if raw_residuals[c] > TUNING.constant_missed * abs(objective.observed[c]) + 1e-9
-        ]
+        raw_residuals, sd, moments = np.abs(self._gaps), step.fit.noise.sd, step.weights.moments
+        by_chance = step.sample.runs.std(axis=0) if step.sample.seeds else 0 * sd
+        plainly = TUNING.constant_missed * np.abs(objective.observed) + FAR * by_chance + 1e-9
+        missed = [cell for cell in moments.constant if raw_residuals[cell] > plainly[cell]]
         missed += [
-            cell
-            for cell in step.moments.redundant
-            if raw_residuals[cell] > TUNING.redundant_missed * sd[cell]
+            c for c in moments.redundant if raw_residuals[c] > TUNING.redundant_missed * sd[c]
         ]
-        if missed and self._options.weights == "optimal":
+        missed = [cell for cell in missed if cell not in step.fit.whitening.fitted]
+        if missed:
             self.findings.doubt(
                 Code.MOMENTS_LEFT_OUT,
                 f"The model does not match {listing(map(objective.label, missed))}, which had to "
@@ -185,77 +291,19 @@ class Assessment:
         if findings.shown is not None:
             findings.shown &= ~differs
 
-    def _assumptions(self) -> list[str]:
-        step, objective = self._step, self._objective
-        ratios = step.ratios[objective.fitted]
-        if not self._estimator.evaluate.problem.stochastic:
-            source = "The errors in the moments are independent, with the `sd` given."
-            if len(step.fit.noise.shared):
-                source = "The observed rows are a random sample, which the model does not use."
-        elif np.allclose(ratios, 1, rtol=TUNING.same_size):
-            source = (
-                "One replication is taken to be as large as the data, and to vary as they do. "
-                "If it is not, give `observed_n` and `simulated_n`."
-            )
-        else:
-            source = (
-                f"One replication is {np.median(ratios):.3g} times as large as the data, and the "
-                "variance of a moment falls in proportion to the size."
-            )
-        samples = {s.micro.identity if s.micro else None for s in objective.targets.series}
-        if len(samples) > 1:
-            source += " Each file of micro data is a sample of its own."
-        shape = [] if self._options.repeats else ["The moments are close to normal."]
-        if odd := step.sample.outliers:
-            shape.append(
-                f"The data are not like the {counted(odd, 'run')} in "
-                f"{len(step.sample.seeds) + odd:,} that lay far from the rest, and were left out."
-            )
-        return [RIGHT_AND_LINEAR, source, *shape]
-
-    def details(self, rng: Generator) -> dict[str, Any]:
-        """These take runs too, but a budget that ends here costs only them."""
-        step, estimator, findings = self._step, self._estimator, self.findings
-        identification: dict[str, Any] = {"rank": step.fit.rank, "parameters": estimator.space.size}
+    def add_the_bootstrap(self) -> None:
         try:
-            if self._options.repeats and findings.shown is not None:
-                self._bootstrap(rng)
+            if self._options.repeats and self.findings.shown is not None:
+                self._bootstrap()
         except Stop:
-            findings.doubt(
+            self.findings.doubt(
                 Code.BUDGET_CUT_CHECKS,
                 "The budget ran out in the bootstrap, so the intervals are the ordinary ones.",
             )
-        try:
-            if estimator.evaluate.meter.left >= sweep_runs(
-                estimator.space.size, len(estimator.seeds)
-            ):
-                identification["sweeps"] = swept = sweeps(estimator, step.end.x, step.fit)
-                identification["uninformative_moments"] = useless_moments(swept)
-        except Stop:
-            pass
-        labels, sd = self._objective.labels(), step.fit.noise.sd
-        raw_residuals = self._objective.raw_residuals(step.end.simulated)
-        jacobian_t = step.fit.jacobian_t / unit_sizes(estimator.space, step.end.x)[:, None]
-        moments = [
-            {"moment": labels[c], "sd": sd[c], "t": raw_residuals[c] / sd[c] if sd[c] else None}
-            | {"slopes": dict(zip(estimator.space.names, jacobian_t[:, c], strict=True))}
-            for c in np.flatnonzero(self._objective.fitted)
-        ]
-        return {
-            "weights": self._options.weights,
-            "ridge": step.ridge,
-            "covariance_runs": len(step.sample.seeds),
-            "runs_averaged": len(step.sample.seeds if pools_runs(estimator) else estimator.seeds),
-            "confirmation_runs": step.confirmed.runs,
-            "constant_moments": [labels[cell] for cell in step.moments.constant],
-            "redundant_moments": [labels[cell] for cell in step.moments.redundant],
-            "moments": moments,
-            "identification": identification,
-        }
 
-    def _bootstrap(self, rng: Generator) -> None:
+    def _bootstrap(self) -> None:
         findings, space, wanted = self.findings, self._estimator.space, self._options.repeats
-        xs = bootstrap(self._estimator, self._step.end.x, self._step.fit, wanted, rng)
+        xs = bootstrap(self._estimator, self._step.end.x, self._step.fit, wanted, self._rng)
         if len(xs) < 0.95 * wanted:
             findings.doubt(
                 Code.ROUGH_INTERVALS,

@@ -8,12 +8,14 @@ method.
 """
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from calibrant_core.arrays import Floats
+from calibrant_core.evaluation.budget import Stop
 from calibrant_core.inference.residual_covariance import outliers
 from calibrant_core.inference.sandwich import LinearFit, holding
 from calibrant_core.methods.msm.foresight import a_step_from, foreseeing
@@ -55,6 +57,11 @@ class Sample:
     runs: Floats
     failed: int
     outliers: int
+    defined: Floats | float = 1
+    """For each value, the share of the runs that have it."""
+
+    def noise(self, criterion: Criterion) -> float:
+        return criterion.spread(self.runs) if self.seeds else 0
 
 
 @dataclass(frozen=True)
@@ -105,9 +112,11 @@ class ShortMove(LocalModel[Position]):
     def end(self, goal: Floats | None = None) -> Confirmed:
         """From the start, or from a `goal` that a search found, if real runs bear that out."""
         start = self._here
-        if goal is not None:
-            self._try(goal)
-        minimise(self, lambda: self._tries >= TUNING.most_tries)
+        meter = self._criterion.estimator.evaluate.meter
+        with suppress(Stop), meter.keeping(len(self._criterion.estimator.seeds)):
+            if goal is not None:
+                self._try(goal)
+            minimise(self, lambda: self._tries >= TUNING.most_tries)
         # Slopes, rivals and the bootstrap all need the search's own seeds to work there.
         return self._here if self._criterion.at(self.best.x[None])[0].ok else start
 

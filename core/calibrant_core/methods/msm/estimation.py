@@ -1,7 +1,10 @@
 """The steps of `msm`, in order."""
 
 import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NotRequired
 
 import numpy as np
@@ -13,18 +16,24 @@ from calibrant_core.diagnostics import Code
 from calibrant_core.evaluation.budget import Stop
 from calibrant_core.evaluation.evaluate import Evaluate
 from calibrant_core.evaluation.outcome import Outcome
+from calibrant_core.evaluation.run_table import have_values
 from calibrant_core.evaluation.scores import Score
 from calibrant_core.evaluation.trial import working_seeds
+from calibrant_core.inference.ranges import runs_for_ranges
 from calibrant_core.inference.residual_covariance import between_seeds, stated
 from calibrant_core.inference.restrictions import constrained_descent
 from calibrant_core.inference.summary import InferenceSummary
 from calibrant_core.methods.msm.assessment import Assessment
-from calibrant_core.methods.msm.first_step import first_estimates
+from calibrant_core.methods.msm.details import details_of
+from calibrant_core.methods.msm.first_step import FirstStep
 from calibrant_core.methods.msm.foresight import a_step_from, foreseeing
-from calibrant_core.methods.msm.moment_weights import EARLY_RIDGE, plain_weights
+from calibrant_core.methods.msm.misfit import pairs_for_curvature
+from calibrant_core.methods.msm.moment_weights import EARLY_RIDGE
 from calibrant_core.methods.msm.options import Msm
-from calibrant_core.methods.msm.regression import Aim, RegressionSearch
-from calibrant_core.methods.msm.step import NoCovarianceError, Stage, Step, Stepper
+from calibrant_core.methods.msm.regression import Aim, RegressionSearch, is_large
+from calibrant_core.methods.msm.slopes import usual_runs
+from calibrant_core.methods.msm.step import Stage, Step, Stepper
+from calibrant_core.methods.msm.weighting import NoCovarianceError, Weighting
 from calibrant_core.numerics.noisy_jacobian import JacobianEstimator
 from calibrant_core.optimise.criterion import Criterion, Position, descend
 from calibrant_core.problem import Problem
@@ -49,6 +58,8 @@ class Tuning:
     plausible_of_chance: int = 10
     """A first estimate is followed up as a rival if its loss is below these multiples of the best
     and of chance's, together."""
+    kept_share: float = 0.4
+    """The most of a budget that is kept for the last step, if the weights are fixed."""
     rival_jacobians: int = 15
     """The most for a rival's rough descent."""
 
@@ -75,24 +86,40 @@ class _Estimation:
         self._trail: list[tuple[int, Position]] = []
         self._criterion: Criterion | None = None
         self._here: Position | None = None
-        self._regress = False
+        self._weighting = Weighting(self._problem, options)
+        self._cut: str | None = None
+        """Why the searches or the steps were ended early, if they were."""
         self._details: dict[str, Any] = {"steps": []}
 
     def run(self) -> Outcome:
         findings, reason = InferenceSummary(self._problem, self._problem.start), "converged"
         try:
             ends = self._first_step()
-            step = self._iterate()
+            step = self._iterate(self._first.regression)
             rivals = self._rivals(step, ends[1:])
             if rivals and rivals[0].loss < step.end.loss - TUNING.as_good:
                 beaten, self._here = step.end, rivals[0]
-                step = self._iterate()
+                step = self._iterate(None)
                 rivals = self._rivals(step, [beaten, *rivals[1:]], screen=False)
             as_good = [rival for rival in rivals if rival.loss < step.end.loss + TUNING.as_good]
-            assessment = Assessment(step, self._options, as_good)
+            assessment = Assessment(step, as_good, self._rng)
             findings = assessment.findings
-            self._details |= assessment.details(self._rng)
-            reason = "converged" if step.settled else "max_iterations"
+            assessment.add_the_bootstrap()
+            self._details |= details_of(step)
+            reason = self._cut or ("converged" if step.settled else "max_iterations")
+            if self._cut and not (self._first.settled or step.at_the_minimum):
+                findings.doubt(
+                    Code.BUDGET_CUT_SEARCH,
+                    "The budget ran out before the search had settled, so a better fit may exist. "
+                    "Resume the job with more runs.",
+                )
+            elif self._cut:
+                findings.notes.append(
+                    Code.BUDGET_CUT_CHECKS.says(
+                        "The budget ran out before distant starts could show whether a better fit "
+                        "lies elsewhere. Resume the job with more runs."
+                    )
+                )
         except NoCovarianceError as error:
             findings.withhold(
                 Code.NO_INTERVALS,
@@ -133,36 +160,41 @@ class _Estimation:
 
     def _first_step(self) -> list[Position]:
         problem, evaluate, objective = self._problem, self._evaluate, self._problem.objective
-        noise = stated(objective, objective.fitted)
+        weighting, seeds = self._weighting, evaluate.seeds[:1]
+        noise = weighting.given if weighting.is_fixed else stated(objective, objective.fitted)
+        of_the_data = noise.sd
         if problem.stochastic:
-            evaluate.seeds = working_seeds(evaluate)
-            self._estimator = JacobianEstimator(evaluate, evaluate.seeds)
-            runs = self._estimator.runs(problem.start[None])[0]
-            if self._estimator.worked(runs).all():
+            seeds = evaluate.seeds = working_seeds(evaluate)
+            runs = evaluate.replicates(problem.start[None], seeds)[0]
+            if have_values(objective, runs).all():
                 noise += between_seeds(objective, runs)
-        else:
-            self._estimator = JacobianEstimator(evaluate, evaluate.seeds[:1])
-        kind = self._options.weights
-        if kind == "optimal":
-            kind = "relative" if np.isnan(objective.sd[objective.fitted]).any() else "user"
-        self._plain = plain_weights(objective, kind, noise.sd)
-        few = JacobianEstimator(evaluate, self._estimator.seeds[: TUNING.first_step_seeds])
+        self._estimator, self._rough_sd = JacobianEstimator(evaluate, seeds), noise.sd
+        self._plain = weighting.first(noise.sd)
+        # A few seeds may all lack some value.
+        count = len(seeds) if evaluate.meter.gaps else TUNING.first_step_seeds
+        few = JacobianEstimator(evaluate, seeds[:count])
         self._improved(Criterion(few, self._plain).at(problem.start[None])[0])
 
         def chance_loss(x: Floats) -> float:
-            of_data = float((self._plain(stated(objective, objective.fitted).sd) ** 2).sum())
-            return max(of_data, len(self._plain.fitted) * Criterion(few, self._plain).noise(x) ** 2)
+            fitted = len(self._plain.fitted)
+            stated_loss = (
+                fitted
+                if weighting.is_fixed and of_the_data.any()
+                else (self._plain(of_the_data) ** 2).sum()
+            )
+            return max(float(stated_loss), fitted * Criterion(few, self._plain).noise(x) ** 2)
 
-        restarts = self._options.restarts
-        ends, self._regress = first_estimates(
-            few, self._plain, restarts, chance_loss, self._rng, self._improved
+        restarts, is_final = self._options.restarts, weighting.is_fixed and problem.stochastic
+        self._first = FirstStep(
+            few, self._plain, restarts, chance_loss, self._rng, self._improved, is_final
         )
-        self._details["restarts"] = [
-            e.summary(self._problem.space) for e in ends if e.loss < math.inf
-        ]
-        self._plausible = TUNING.plausible_of_the_best * ends[
-            0
-        ].loss + TUNING.plausible_of_chance * chance_loss(ends[0].x)
+        with self._as_the_budget_allows(), evaluate.meter.keeping(self._runs_for_the_last_step()):
+            self._first.run()
+        assert self._here is not None
+        ends = self._first.ends or [self._here]
+        self._details["restarts"] = [e.summary(problem.space) for e in ends if e.loss < math.inf]
+        self._plausible = TUNING.plausible_of_the_best * ends[0].loss
+        self._plausible += TUNING.plausible_of_chance * chance_loss(ends[0].x)
         # An end that works on the first seeds may still fail on the others.
         whole = Criterion(self._estimator, self._plain)
         for at, end in enumerate([*ends, *(p for _, p in self._trail[::-1])]):
@@ -173,21 +205,56 @@ class _Estimation:
                 return [end, *ends[at + 1 :]]
         raise NoCovarianceError("No point was found at which every seed runs.")
 
-    def _iterate(self) -> Step:
-        # Even one that failed from afar may well arrive from here.
-        regression = (
-            RegressionSearch(self._evaluate, self._rng) if self._problem.stochastic else None
-        )
-        stepper = Stepper(self._estimator, self._options, self._plain, regression, self._improved)
+    def _runs_for_the_last_step(self) -> int:
+        problem, budget = self._problem, self._problem.spec.budget.runs
+        if not (self._weighting.is_fixed and budget):
+            return 0
+        size, count = problem.space.size, len(self._estimator.seeds)
+        least = problem.stochastic * (self._options.runs_for_covariance(problem) + 2 * count)
+        differences = usual_runs(size, count) if problem.stochastic else 2 * (2 * size + 1)
+        whole = least + differences + 2 * pairs_for_curvature(size, not problem.stochastic)
+        if problem.stochastic and is_large(problem) and not problem.spec.replications:
+            whole = 2 * least
+        most = max(TUNING.kept_share * budget, self._options.covariance_runs or 0)
+        return int(min(whole, most + 2 * count)) + runs_for_ranges(problem)
+
+    @contextmanager
+    def _as_the_budget_allows(self) -> Iterator[None]:
+        """With fixed weights, whatever point the runs have led to can still get its intervals."""
+        try:
+            yield
+        except Stop as stop:
+            if not self._weighting.is_fixed or stop.reason != "budget_runs":
+                raise
+            self._cut = stop.reason
+
+    def _iterate(self, regression: RegressionSearch | None) -> Step:
         assert self._here is not None
-        x, stage = self._inside(self._here.x), Stage.EARLY
-        for number in range(2, self._options.steps + 1):
-            step = stepper.step(x, Stage.FINAL if number == self._options.steps else stage)
-            self._criterion, x = step.criterion, step.end.x
-            self._record(step.end, move=step.move)
-            if step.settled:
-                break
-            stage = Stage.FINAL if step.near or not self._problem.stochastic else Stage.ROUGH
+        x, stage, weighting = self._here.x, Stage.FINAL, self._weighting
+        if not weighting.is_fixed:
+            x, stage = self._inside(x), Stage.EARLY
+            # Even one that failed from afar may well arrive from here.
+            regression = (is_large(self._problem) and regression) or RegressionSearch(
+                self._evaluate, self._rng
+            )
+        stepper = Stepper(self._estimator, weighting, self._rough_sd, regression, self._improved)
+        kept = partial(
+            self._evaluate.meter.keeping, weighting.is_fixed * runs_for_ranges(self._problem)
+        )
+        taken = len(self._details["steps"])
+        with kept():
+            step = self._taken(stepper.step(x, stage))
+        with self._as_the_budget_allows(), kept():
+            while (number := len(self._details["steps"]) - taken + 2) <= self._options.steps:
+                if step.settled or step.slopes.by_regression:
+                    break
+                final = step.near or weighting.is_fixed or number == self._options.steps
+                step = self._taken(stepper.step(step.end.x, Stage.FINAL if final else Stage.ROUGH))
+        return step
+
+    def _taken(self, step: Step) -> Step:
+        self._criterion = step.criterion
+        self._record(step.end, move=step.move)
         return step
 
     def _inside(self, x: Floats) -> Floats:
@@ -209,36 +276,37 @@ class _Estimation:
             return any((np.abs(x - y) / se)[seen].max(initial=0) < TUNING.apart for y in known)
 
         rivals = []
-        for end in ends:
-            if is_known(end.x) or (screen and end.loss > self._plausible):
-                continue
-            final = replace(
-                step.criterion, estimator=JacobianEstimator(self._evaluate, self._estimator.seeds)
-            )
-            optimal, forgiving = self._options.weights == "optimal", final
-            if optimal:
-                forgiving = replace(final, whitening=step.moments.weights(EARLY_RIDGE))
-            if self._regress:
-                regression = RegressionSearch(self._evaluate, self._rng)
-                found = regression.descend(
-                    forgiving, end.x, Aim.BASIN, lambda here: is_known(here.x)
-                )
-                end = found if found.loss < math.inf else end
-                hopeless = (
-                    TUNING.hopeless * (step.end.loss + TUNING.as_good) < found.loss < math.inf
-                )
-                if regression.arrived and hopeless:
+        with self._as_the_budget_allows():
+            for end in ends:
+                if is_known(end.x) or (screen and end.loss > self._plausible):
                     continue
-            elif optimal:
-                end = descend(
-                    forgiving, end.x, TUNING.rival_jacobians, improved=lambda here: is_known(here.x)
-                )
-            if not is_known(end.x):
-                end = constrained_descent(final, end.x, lambda here: is_known(here.x))
-            if not is_known(end.x):
-                known.append(end.x)
-                rivals.append(end)
+                found = self._followed(step, end, lambda here: is_known(here.x))
+                if found and not is_known(found.x):
+                    known.append(found.x)
+                    rivals.append(found)
         return sorted(rivals, key=lambda rival: rival.loss)
+
+    def _followed(
+        self, step: Step, end: Position, is_known: Callable[[Position], bool]
+    ) -> Position | None:
+        """To its minimum under the final weights. None if that is far worse than the step's."""
+        estimator = JacobianEstimator(self._evaluate, self._estimator.seeds)
+        final = forgiving = replace(step.criterion, estimator=estimator)
+        optimal = self._weighting.kind == "optimal" and not self._weighting.is_fixed
+        if optimal:
+            forgiving = replace(final, whitening=step.weights.moments.weights(EARLY_RIDGE))
+        if self._first.regresses and not self._weighting.is_fixed:
+            regression = RegressionSearch(self._evaluate, self._rng)
+            found = regression.descend(forgiving, end.x, Aim.BASIN, is_known)
+            end = found if found.loss < math.inf else end
+            hopeless = TUNING.hopeless * (step.end.loss + TUNING.as_good) < found.loss < math.inf
+            if regression.arrived and hopeless:
+                return None
+        elif optimal:
+            end = descend(forgiving, end.x, TUNING.rival_jacobians, improved=is_known)
+        if is_known(end) or (self._problem.stochastic and is_large(self._problem)):
+            return replace(final, offset=0).at(end.x[None])[0]
+        return constrained_descent(final, end.x, is_known)
 
     def _best(self, end: Position) -> Score:
         """The answer, with the history that led to it measured by the final weights."""

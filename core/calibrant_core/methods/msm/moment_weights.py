@@ -1,6 +1,7 @@
 """The weights of simulated moments: a first guess, and the inverse of their covariance."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -57,8 +58,15 @@ class Informative:
     constant: list[int]
     redundant: dict[int, list[int]]
     """Each with the moments that it is a combination of."""
+    invertible: bool = True
+    """Whether the covariance comes from enough rows or clusters. If not, none is redundant."""
 
-    @property
+    def under(self, noise: ResidualCovariance) -> "Informative":
+        """The same moments with another covariance."""
+        sd = noise.sd[self.cells]
+        return replace(self, sd=sd, correlation=noise.among(self.cells) / sd / sd[:, None])
+
+    @cached_property
     def least_eigenvalue(self) -> float:
         return float(np.linalg.eigvalsh(self.correlation).min(initial=1))
 
@@ -71,17 +79,18 @@ class Informative:
         lower = np.linalg.cholesky(self.correlation + ridge * identity)
         return Whitening(self.cells, solve_triangular(lower, identity, lower=True) / self.sd)
 
-    def notes(self, objective: Objective, ridge: float) -> list[str]:
+    def notes(self, objective: Objective, ridge: float, optimal: bool) -> list[str]:
         labels = objective.labels()
         notes = [
             f"The moment {labels[cell]} is redundant: it varies only as "
-            f"{listing(labels[part] for part in parts)} do. It was left out of the weights and of "
-            "the J test."
+            f"{listing(labels[part] for part in parts)} do. It was left out of "
+            + "the weights and of " * optimal
+            + "the J test."
             for cell, parts in list(self.redundant.items())[:_MOST_NOTES]
         ]
         if self.constant:
             notes.append(
-                f"These moments are constant, the same on every seed, so they cannot be weighted "
+                f"These moments are constant, the same in every sample, so they cannot be weighted "
                 f"and were left out: {listing(labels[cell] for cell in self.constant)}. To use "
                 "one, give it an `sd`, or `role: constraint`."
             )
@@ -102,6 +111,8 @@ def informative(noise: ResidualCovariance, cells: Ints) -> Informative:
     sd = noise.sd[cells]
     constant, cells, sd = cells[sd == 0].tolist(), cells[sd > 0], sd[sd > 0]
     correlation = noise.among(cells) / sd / sd[:, None]
+    if not noise.can_be_inverted(len(cells)):
+        return Informative(cells, sd, correlation, constant, {}, invertible=False)
     lower = np.zeros_like(correlation)
     kept: list[int] = []
     redundant = {}

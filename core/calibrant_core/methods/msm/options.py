@@ -1,15 +1,22 @@
 """The options of `msm`, and the jobs that it refuses."""
 
 from dataclasses import dataclass
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, field_validator
 
+from calibrant_core.arrays import Mask
 from calibrant_core.errors import InputError, counted, listing
-from calibrant_core.formats.validation import Count, Whole
+from calibrant_core.formats.validation import Count, Whole, validated
+from calibrant_core.inference.residual_covariance import (
+    ResidualCovariance,
+    samples_of,
+    states_errors,
+)
 from calibrant_core.methods.base import Options
 from calibrant_core.methods.msm.bootstrap import ROUNDS
+from calibrant_core.methods.msm.covariance_file import CovarianceFile, read_covariance
 from calibrant_core.problem import Problem
 from calibrant_core.runs import Width
 from calibrant_core.tuning import PerParameter
@@ -25,6 +32,11 @@ class Tuning:
     covariance_runs: int = 1000
     runs_a_moment: int = 10
     """The default of `covariance_runs` is the larger of these two."""
+    runs_for_the_level: int = 100
+    """Where the data give S. For a run as large as the data, they add 1% to the variance."""
+    fewest_for_the_level: int = 10
+    least_budget: PerParameter = PerParameter(10, 150)
+    """For a search of a few rounds, and the runs at its end."""
     early_divisor: int = 5
     """An early step has one of those runs in so many."""
     early_spare_runs: int = 30
@@ -60,12 +72,17 @@ class Msm(Options):
 
     has_own_loss: ClassVar[bool] = True
 
-    weights: Literal["optimal", "relative", "identity", "user"] = "optimal"
-    """How the moments are weighted. `optimal` goes by their covariance, and `user` takes the
-    targets' own weights. All but `optimal` get the sandwich covariance."""
+    covariance: Literal["auto", "data", "model"] | CovarianceFile = "auto"
+    """Where the errors of the observed moments come from. `data` is a bootstrap of their rows, or
+    their `sd`. `model` takes them to vary as the model's runs do. `{file: NAME}` is a square table.
+    `auto` is `data` where there are rows or every moment has an `sd`, and otherwise `model`."""
+    weights: Literal["optimal", "diagonal", "relative", "identity", "user"] = "optimal"
+    """How the moments are weighted. `optimal` goes by their covariance, `diagonal` by their
+    variances alone, and `user` takes the targets' own weights. All get the sandwich covariance."""
     covariance_runs: Annotated[Count, Field(le=1_000_000)] | None = None
-    """The runs for each measurement of the moments' covariance. Left out, it is 1,000, or 10 for
-    each moment if that is more."""
+    """The runs for each measurement of how the model's moments vary. If the errors come from the
+    model, the default is 1,000, or 10 for each moment if that is more. Otherwise it is as many as
+    make the simulation error negligible, from 30 to 1,000."""
     steps: Annotated[Count, Field(ge=3, le=100)] = 10
     """The most steps. The last one measures the covariance on all its runs."""
     ridge: Annotated[float, Field(ge=0)] | None = None
@@ -82,7 +99,38 @@ class Msm(Options):
     """The size of the sample behind ready-made moments. Left out, the rows are counted, or else the
     two sizes are taken as equal."""
     simulated_n: Count | None = None
-    """The size of the sample that one run simulates."""
+    """The size of the sample that one run simulates. For a model that draws its shocks once, the
+    two sizes give the simulation error."""
+
+    @field_validator("covariance", mode="plain")
+    @classmethod
+    def _a_word_or_a_file(cls, given: Any) -> Any:
+        if isinstance(given, dict):
+            return validated(CovarianceFile, given, "method", "covariance")
+        if given not in ("auto", "data", "model"):
+            raise ValueError(
+                f"`{given}` is not a choice here. Write auto, data, model or {{file: s.csv}}."
+            )
+        return given
+
+    def filed_covariance(self, problem: Problem) -> ResidualCovariance | None:
+        if not isinstance(given := self.covariance, CovarianceFile):
+            return None
+        assert problem.read
+        return read_covariance(given, problem.read(given.file), problem.objective)
+
+    def known_errors(self, problem: Problem) -> Mask:
+        """The cells whose errors the data or a file give, if the model is stochastic."""
+        objective = problem.objective
+        has = states_errors(objective)
+        if isinstance(self.covariance, CovarianceFile):
+            return has | objective.fitted
+        if self.covariance == "model":
+            return np.zeros_like(has)
+        return has if has[objective.fitted].all() else samples_of(objective) >= 0
+
+    def has_fixed_weights(self, problem: Problem) -> bool:
+        return bool(self.known_errors(problem)[problem.objective.fitted].all())
 
     def default_replications(self) -> int:
         return TUNING.replications
@@ -92,6 +140,9 @@ class Msm(Options):
         return TUNING.repeats if self.bootstrap is True else int(self.bootstrap)
 
     def runs_for_covariance(self, problem: Problem) -> int:
+        """With fixed weights, the usual number."""
+        if self.has_fixed_weights(problem):
+            return self.covariance_runs or TUNING.runs_for_the_level
         return self.covariance_runs or max(
             TUNING.covariance_runs, TUNING.runs_a_moment * _moments(problem)
         )
@@ -140,8 +191,37 @@ class Msm(Options):
             )
         if 0 < self.repeats < TUNING.fewest_repeats:
             raise InputError("95% intervals need 50 repeats or more.", field="method.bootstrap")
-        if problem.stochastic:
+        self.filed_covariance(problem)
+        if self.covariance == "data" and not self.has_fixed_weights(problem):
+            lacking = int(np.argmax(objective.fitted & ~states_errors(objective)))
+            raise InputError(
+                f"the data give no error for {objective.label(lacking)}. Give it an `sd`, or its "
+                "rows with `moments`, or use `covariance: model`.",
+                field="method.covariance",
+            )
+        if problem.stochastic and self.has_fixed_weights(problem):
+            self._check_budget(problem)
+        elif problem.stochastic:
             self._check_runs(problem)
+
+    def _check_budget(self, problem: Problem) -> None:
+        if self.runs_for_covariance(problem) < TUNING.fewest_for_the_level:
+            raise InputError(
+                f"so few runs cannot show the simulation error. Use {TUNING.fewest_for_the_level} "
+                "or more.",
+                field="method.covariance_runs",
+            )
+        least = TUNING.least_budget(problem.space.size) + (self.covariance_runs or 0)
+        if problem.spec.replications:
+            least += (
+                TUNING.fewest_jacobians * (2 * problem.space.size + 1) * problem.spec.replications
+            )
+        if (budget := problem.spec.budget.runs) is not None and budget < least:
+            raise InputError(
+                f"{counted(budget, 'run')} are too few for msm. This job needs at least {least:,}, "
+                f"and typically {self.typical_runs(problem):,}. Raise the budget.",
+                field="budget.runs",
+            )
 
     def _check_runs(self, problem: Problem) -> None:
         runs, budget = self.runs_for_covariance(problem), problem.spec.budget.runs

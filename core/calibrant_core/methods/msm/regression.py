@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import IntEnum
 
+import numpy as np
 from numpy.random import Generator
 
 from calibrant_core.arrays import Floats
@@ -18,7 +19,9 @@ from calibrant_core.evaluation.pipeline import lag_for
 from calibrant_core.methods.msm.foresight import a_step_from, foreseeing
 from calibrant_core.optimise.criterion import Criterion, Position
 from calibrant_core.optimise.stochastic.archive import Archive
+from calibrant_core.optimise.stochastic.iterate import Iterate
 from calibrant_core.optimise.stochastic.local_search import ResponseSurfaceSearch
+from calibrant_core.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,11 @@ class Tuning:
     """In one run's noise, for each `Aim`."""
     most_rounds: int = 25
     """For the travel. A search that suits its model arrives in about ten."""
+    many_parameters: int = 13
+    """From so many on, one Jacobian by differences costs as much as several rounds. The regression
+    then serves, whether or not it has arrived."""
+    latest_share: float = 0.4
+    """Of its runs, whose centres show how far it still moves."""
     runs_beyond: int = 4
     """With one for each parameter, over the precision squared: the most runs for the rest."""
     lags: int = 6
@@ -36,6 +44,10 @@ class Tuning:
 
 
 TUNING = Tuning()
+
+
+def is_large(problem: Problem) -> bool:
+    return problem.space.size >= TUNING.many_parameters
 
 
 class Aim(IntEnum):
@@ -70,14 +82,23 @@ class RegressionSearch:
         self._problem, self._rng, self._batch = evaluate.problem, rng, evaluate.batch
         self._archive = Archive(evaluate, replications=1)
         self._search: ResponseSurfaceSearch | None = None
+        self._centres: list[tuple[int, Floats]] = []
+        """Of each round, with the runs so far."""
         self.arrived = False
         """Whether the last descent reached its precision."""
 
     @property
-    def jacobian_t(self) -> Floats | None:
-        """Where the last descent arrived, if it did. It is too noisy for a covariance."""
-        iterate = self._search.iterate if self._search and self.arrived else None
-        return iterate.unfiltered_jacobian_t if iterate else None
+    def serves(self) -> bool:
+        return self.arrived or is_large(self._problem)
+
+    @property
+    def iterate(self) -> Iterate | None:
+        return self._search.iterate if self._search else None
+
+    @property
+    def latest_centres(self) -> Floats:
+        first = (1 - TUNING.latest_share) * self._centres[-1][0]
+        return np.array([x for runs, x in self._centres if runs >= first])
 
     def descend(
         self,
@@ -88,16 +109,20 @@ class RegressionSearch:
     ) -> Position:
         """Its end, by real runs. `improved` sees each round's centre, and may end it there."""
         archive, before = self._archive, self._search
+        archive.evaluate = criterion.estimator.evaluate  # an earlier one may have been in lockstep
         search = ResponseSurfaceSearch(self._problem, archive, x, _Weighted(criterion))
         if before and before.covers(x):
             search.region = replace(before.region, centre=x)
         self._search, self.arrived = search, False
         precision, lag = TUNING.precisions[aim], lag_for(self._batch)
-        most = TUNING.most_rounds * search.round_size() + TUNING.lags * lag
-        most += int((len(x) + TUNING.runs_beyond) / precision**2)
+        most = TUNING.most_rounds * 2 * (len(x) + 2) + TUNING.lags * lag
+        most += int((len(x) + TUNING.runs_beyond) / precision**2) * (
+            1 + 2 * is_large(self._problem)
+        )
         while not self.arrived and search.runs < most:
             x = search.x
             search.advance(search.round_size(search.short_moves > 0), self._rng, lag)
+            self._centres.append((len(archive.runs), x))
             if archive.stop:
                 raise Stop(archive.stop)
             runs = archive.runs.values[(archive.runs.points == x).all(axis=1)]

@@ -8,17 +8,15 @@ from enum import Enum, auto
 import numpy as np
 
 from calibrant_core.arrays import Floats
-from calibrant_core.evaluation.budget import Stop
 from calibrant_core.inference.residual_covariance import (
     ResidualCovariance,
     between_seeds,
-    of_data,
     of_restrictions,
     outliers,
-    stated,
+    with_fixed_draws,
 )
 from calibrant_core.inference.restrictions import constrained_descent, with_restrictions
-from calibrant_core.inference.sample_sizes import measure_sizes
+from calibrant_core.inference.sample_sizes import SampleSizes, measure_sizes
 from calibrant_core.inference.sandwich import LinearFit
 from calibrant_core.methods.msm import slopes
 from calibrant_core.methods.msm.confirmation import (
@@ -29,11 +27,10 @@ from calibrant_core.methods.msm.confirmation import (
     linear_step,
 )
 from calibrant_core.methods.msm.foresight import COVARIANCE_STREAM
-from calibrant_core.methods.msm.moment_weights import EARLY_RIDGE, Informative, informative
-from calibrant_core.methods.msm.options import Msm
-from calibrant_core.methods.msm.regression import Aim, RegressionSearch
+from calibrant_core.methods.msm.regression import Aim, RegressionSearch, is_large
+from calibrant_core.methods.msm.slopes import Slopes
+from calibrant_core.methods.msm.weighting import NoCovarianceError, Weighting, Weights
 from calibrant_core.numerics.noisy_jacobian import JacobianEstimator
-from calibrant_core.numerics.whitening import Whitening
 from calibrant_core.optimise.criterion import Criterion, Position
 from calibrant_core.runs import seeds
 from calibrant_core.tuning import heuristic
@@ -46,6 +43,14 @@ class Tuning:
     """Moves, in standard errors: one that changes no conclusion, and one that does not if real runs
     show that S hardly changes along it. Noise in S and in the slopes alone can move an estimate by
     the first."""
+    settled_if_fixed: float = 1.5
+    """The same, if S does not depend on the estimate."""
+    simulation_share: float = 0.01
+    level_runs: tuple[int, int] = (30, 1000)
+    """Where the data give S, the runs at the estimate add that share to its variances, within these
+    limits."""
+    level_divisor: int = 3
+    """They take at most one in so many of the runs that are left."""
     steady: float = 0.1
     """A change in the moments' variance that changes a standard error by 5%."""
     at_the_minimum: float = 1.0
@@ -58,6 +63,8 @@ class Tuning:
     are tried with."""
     runs_a_spare_seed: int = 10
     """A noisy Jacobian may use one of the covariance's seeds in so many."""
+    most_spare_seeds: int = 200
+    """Or so many, where the data give S."""
 
 
 TUNING = Tuning()
@@ -71,20 +78,17 @@ class Stage(Enum):
     FINAL = auto()
 
 
-class NoCovarianceError(Stop):
-    """The moments' covariance cannot be had. The reason is a sentence for the user."""
-
-
 @dataclass(frozen=True)
 class Step:
     start: Position
     confirmed: Confirmed
     criterion: Criterion
     fit: LinearFit
-    moments: Informative
-    ridge: float
-    ratios: Floats
-    """For each moment, a run's size over the data's."""
+    slopes: Slopes
+    weighting: Weighting
+    weights: Weights
+    sizes: SampleSizes
+    data_sd: Floats
     sample: Sample
     stage: Stage
 
@@ -105,10 +109,11 @@ class Step:
 
     @property
     def settled(self) -> bool:
-        short = self.move < (
-            TUNING.settled_if_steady if self.confirmed.drift < TUNING.steady else TUNING.settled
-        )
-        return self.stage is Stage.FINAL and short and self.at_the_minimum
+        most = TUNING.settled_if_steady if self.confirmed.drift < TUNING.steady else TUNING.settled
+        if self.weighting.is_fixed:  # only the slopes must still hold
+            most = math.inf if self.slopes.by_regression else TUNING.settled_if_fixed
+            most = TUNING.settled if self.criterion.estimator.smooth else most
+        return self.stage is Stage.FINAL and self.move < most and self.at_the_minimum
 
     @property
     def move(self) -> float:
@@ -129,30 +134,35 @@ def pools_runs(estimator: JacobianEstimator) -> bool:
 @dataclass
 class Stepper:
     estimator: JacobianEstimator
-    options: Msm
-    plain: Whitening
+    weighting: Weighting
+    rough_sd: Floats
+    """For plain weights."""
     regression: RegressionSearch | None
     """For a stochastic model's long moves, until it fails from a good start."""
     improved: Callable[[Position], None]
 
     def step(self, x: Floats, stage: Stage) -> Step:
         estimator, objective = self.estimator, self.estimator.objective
+        options, weighting = self.weighting.options, self.weighting
         # The few runs that come first need no round of their own.
         estimator.evaluate.expect(x[None], [*estimator.seeds, *self._covariance_seeds(stage)])
         sizes = measure_sizes(estimator, x)
-        ratios = sizes.ratios
-        if self.options.observed_n and self.options.simulated_n:
-            ratios = np.full_like(ratios, self.options.simulated_n / self.options.observed_n)
-        few, sample = estimator.means(x[None])[0], self._sample(x, stage)
+        if options.observed_n and options.simulated_n:
+            sizes = sizes.as_stated(options.simulated_n / options.observed_n)
+        few, sample = estimator.means(x[None])[0], self._sample(x, self._covariance_seeds(stage))
+        if more := self._seeds_for_the_level(sample):
+            sample = self._sample(x, more)
         simulated = sample.runs.mean(axis=0) if pools_runs(estimator) else few
         own = of_restrictions(objective, sizes.sampling_sd)
-        noise = self._covariance(sample, ratios) + own
-        moments, whitening, ridge = self._weights(noise, stage)
+        data_sd, noise = self._covariance(sample, sizes)
+        noise += own
+        weights = weighting.weights(noise, self.rough_sd, early=stage is Stage.EARLY)
         estimator.evaluate.meter.progressed("estimating")
-        whitening = with_restrictions(whitening, objective, own, noise)
+        whitening = with_restrictions(weights.whitening, objective, own, noise)
         criterion = Criterion(estimator, whitening, simulated - few)
         found = self._regress(criterion, x, stage)
-        jacobian_t = self._slopes(criterion, x, stage, sample, bool(found))
+        measured = self._slopes(criterion, x, stage, sample, bool(found))
+        jacobian_t = measured.jacobian_t
         fit = LinearFit(
             objective.changes(simulated, jacobian_t), whitening, noise, estimator.smooth
         )
@@ -164,13 +174,16 @@ class Stepper:
         elif pools_runs(estimator):
             linear, _ = linear_step(criterion, start, fit, jacobian_t)
             long = _in_standard_errors(linear - x, fit) > TUNING.linear
+            long &= not (measured.by_regression or is_large(estimator.evaluate.problem))
             goal = constrained_descent(criterion, x, self.improved).x if long else None
             move = ShortMove(criterion, start, fit, jacobian_t, sample, stage is Stage.FINAL)
             end = move.end(goal)
         else:
             found = self._on_common_seeds(criterion, start, fit, jacobian_t)
             end = Confirmed(found, len(estimator.seeds), drift=math.inf)  # it is not measured
-        return Step(start, end, criterion, fit, moments, ridge, ratios, sample, stage)
+        return Step(
+            start, end, criterion, fit, measured, weighting, weights, sizes, data_sd, sample, stage
+        )
 
     def _on_common_seeds(
         self, criterion: Criterion, start: Position, fit: LinearFit, jacobian_t: Floats
@@ -190,18 +203,35 @@ class Stepper:
         return min(end, constrained_descent(criterion, linear, self.improved), key=lambda p: p.loss)
 
     def _covariance_seeds(self, stage: Stage) -> list[int]:
-        options, problem = self.options, self.estimator.evaluate.problem
-        final = stage is Stage.FINAL
-        count = options.runs_for_covariance if final else options.early_runs_for_covariance
-        return (
-            seeds(problem.spec.seed, COVARIANCE_STREAM, count(problem))
-            if problem.stochastic
-            else []
-        )
+        options, problem = self.weighting.options, self.estimator.evaluate.problem
+        if not problem.stochastic:
+            return []
+        if self.weighting.is_fixed:
+            count = options.covariance_runs or TUNING.level_runs[0]
+        elif stage is Stage.FINAL:
+            count = options.runs_for_covariance(problem)
+        else:
+            count = options.early_runs_for_covariance(problem)
+        return seeds(problem.spec.seed, COVARIANCE_STREAM, count)
 
-    def _sample(self, x: Floats, stage: Stage) -> Sample:
-        estimator, options = self.estimator, self.options
-        if not (asked := self._covariance_seeds(stage)):
+    def _seeds_for_the_level(self, first: Sample) -> list[int]:
+        """Where the data give S: as many as the first runs show to be needed, and can be had."""
+        estimator, weighting = self.estimator, self.weighting
+        if not (first.seeds and weighting.is_fixed) or weighting.options.covariance_runs:
+            return []
+        problem = estimator.evaluate.problem
+        count = weighting.options.runs_for_covariance(problem)
+        if pools_runs(estimator):
+            whitening = weighting.weights(weighting.given, self.rough_sd).whitening
+            ratio = first.noise(Criterion(estimator, whitening)) ** 2 / np.min(first.defined)
+            count = int(min(ratio / TUNING.simulation_share, TUNING.level_runs[1]))
+        affordable = len(first.seeds) + estimator.evaluate.meter.left // TUNING.level_divisor
+        count = int(max(min(count, affordable), TUNING.level_runs[0]))
+        return seeds(problem.spec.seed, COVARIANCE_STREAM, count)
+
+    def _sample(self, x: Floats, asked: list[int]) -> Sample:
+        estimator, options = self.estimator, self.weighting.options
+        if not asked:
             return Sample([], np.empty((0, len(estimator.objective.observed))), 0, 0)
         meter = estimator.evaluate.meter
         meter.progressed("running the model for the moments' covariance")
@@ -211,37 +241,25 @@ class Stepper:
         failed = int((~kept).sum())
         if kept.mean() < FEWEST_WORKING:
             raise NoCovarianceError(f"{failed:,} of the {len(asked):,} runs for it failed.")
-        if not options.repeats:  # a bootstrap is there to show such tails
+        # A bootstrap is there to show such tails, and fixed weights do not suffer from them.
+        if not (options.repeats or self.weighting.is_fixed):
             kept[kept] = ~outliers(runs[np.ix_(kept, estimator.objective.fitted)])
         odd = int((~kept).sum()) - failed
-        return Sample(
-            np.array(asked)[kept].tolist(), runs if kept.all() else runs[kept], failed, odd
-        )
+        (request,) = estimator.evaluate.requests(estimator.space.decode(x[None])[0], asked[:1])
+        undefined = meter.gaps.near(request, estimator.objective)
+        defined = (1 - undefined.shares).clip(1 / len(asked)) if undefined else 1
+        runs = runs if kept.all() else runs[kept]
+        return Sample(np.array(asked)[kept].tolist(), runs, failed, odd, defined)
 
-    def _covariance(self, sample: Sample, ratios: Floats) -> ResidualCovariance:
-        """Of the gaps: the data's own, and that of the mean of the runs."""
-        estimator, objective = self.estimator, self.estimator.objective
+    def _covariance(self, sample: Sample, sizes: SampleSizes) -> tuple[Floats, ResidualCovariance]:
+        """The data's own sd, and the covariance of the gaps, which has the simulation error too."""
+        estimator, weighting = self.estimator, self.weighting
         if not sample.seeds:
-            return stated(objective, ~objective.restrictions)
-        one = between_seeds(objective, sample.runs)
-        averaged = len(sample.seeds if pools_runs(estimator) else estimator.seeds)
-        return of_data(objective, one, ratios) + one.scaled(averaged**-0.5)
-
-    def _weights(
-        self, noise: ResidualCovariance, stage: Stage
-    ) -> tuple[Informative, Whitening, float]:
-        """With the ridge that a final step's have."""
-        moments = informative(noise, np.flatnonzero(self.estimator.objective.fitted))
-        if not len(moments.cells):
-            raise NoCovarianceError(
-                "Every moment is constant, the same on every seed. Give the targets an `sd`, or "
-                "give micro data with `moments`; or, if the seed matters, set "
-                "`model.stochastic: true`."
-            )
-        if self.options.weights != "optimal":
-            return moments, _at_unit_scale(self.plain, noise), 0
-        ridge = moments.needed_ridge if self.options.ridge is None else self.options.ridge
-        return moments, moments.weights(max(ridge, EARLY_RIDGE * (stage is Stage.EARLY))), ridge
+            return weighting.given.sd, with_fixed_draws(weighting.given, sizes.rows)
+        one = between_seeds(estimator.objective, sample.runs)
+        averaged = len(sample.seeds if pools_runs(estimator) else estimator.seeds) * sample.defined
+        data = weighting.of_the_data(one, sizes.ratios)
+        return data.sd, data.plus_a_little(one.scaled(averaged**-0.5))
 
     def _regress(self, criterion: Criterion, x: Floats, stage: Stage) -> Position | None:
         """The regression's end, if it serves this step and arrives."""
@@ -254,7 +272,7 @@ class Stepper:
         end = regression.descend(criterion, x, aim, self.improved)
         # The end's loss is that of a few seeds, so only a plain rise counts against it.
         no_worse = 2 * criterion.at(x[None])[0].loss + len(criterion.whitening.fitted)
-        if regression.arrived and end.loss < no_worse:
+        if regression.serves and end.loss < no_worse:
             return end
         if stage is Stage.ROUGH:  # it failed even from a good start
             self.regression = None
@@ -262,17 +280,30 @@ class Stepper:
 
     def _slopes(
         self, criterion: Criterion, x: Floats, stage: Stage, sample: Sample, regressed: bool
-    ) -> Floats:
-        estimator, whitening = self.estimator, criterion.whitening
-        guess = self.regression.jacobian_t if self.regression else None
-        if stage is Stage.FINAL:
-            spare = sample.seeds[: len(sample.seeds) // TUNING.runs_a_spare_seed]
-            return slopes.for_a_covariance(estimator, x, whitening, spare, guess)
-        return (
-            guess if regressed and guess is not None else slopes.for_a_move(estimator, x, whitening)
+    ) -> Slopes:
+        estimator, whitening, regression = self.estimator, criterion.whitening, self.regression
+        iterate = regression.iterate if regression else None
+        guess = (
+            iterate.unfiltered_jacobian_t if iterate and regression and regression.serves else None
         )
-
-
-def _at_unit_scale(plain: Whitening, noise: ResidualCovariance) -> Whitening:
-    typical = math.sqrt(((plain.root * noise.sd[plain.fitted]) ** 2).mean())
-    return replace(plain, root=plain.root / typical)
+        if stage is not Stage.FINAL:
+            found = (
+                guess
+                if regressed and guess is not None
+                else slopes.for_a_move(estimator, x, whitening)
+            )
+            return Slopes(found, estimator.error)
+        problem, spare = estimator.evaluate.problem, sample.seeds
+        if not (self.weighting.is_fixed and problem.stochastic):
+            spare = spare[: len(spare) // TUNING.runs_a_spare_seed]
+            return Slopes(
+                slopes.for_a_covariance(estimator, x, whitening, spare, guess), estimator.error
+            )
+        lacking = estimator.evaluate.meter.left < slopes.usual_runs(len(x), len(estimator.seeds))
+        if regression and iterate and pools_runs(estimator) and (lacking or is_large(problem)):
+            return slopes.of_a_regression(iterate, regression.latest_centres, sample.runs)
+        spare = seeds(problem.spec.seed, COVARIANCE_STREAM, TUNING.most_spare_seeds)
+        misfit = criterion.position(x, sample.runs.mean(axis=0)).loss / len(whitening.fitted)
+        noise = sample.noise(criterion)
+        found = slopes.for_a_covariance(estimator, x, whitening, spare, guess, noise, misfit)
+        return Slopes(found, estimator.error)

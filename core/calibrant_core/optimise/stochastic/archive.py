@@ -22,7 +22,7 @@ class Archive:
         """For each of the `runs`. Only the two of a mirrored pair have the same number."""
         self.stop: str | None = None
         self.replications = replications or problem.spec.replications or 1
-        self._evaluate = evaluate
+        self.evaluate = evaluate
 
     def submit(
         self, xs: Floats, pairs_from: int | None = None, share_seeds: bool = False
@@ -32,7 +32,7 @@ class Archive:
         What the budget still covers is kept, and the next wait raises `Stop`.
         """
         shared_from = pairs_from if share_seeds else None
-        pending = self._evaluate.submit_draws(xs, "regression", self.replications, shared_from)
+        pending = self.evaluate.submit_draws(xs, "regression", self.replications, shared_from)
         numbers = np.arange(len(xs))
         if pairs_from is not None:
             numbers[pairs_from + 1 :: 2] -= 1

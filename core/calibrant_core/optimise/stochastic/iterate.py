@@ -227,6 +227,12 @@ class Iterate:
         jacobian_t = self.surface.basis.gradients(self.at) @ np.nan_to_num(self._raw_coefficients)
         return np.asarray(self.region.metric.T @ jacobian_t)
 
+    @property
+    def jacobian_noise(self) -> Floats:
+        """The covariance of one output's slopes across the box, in units of one run's variance."""
+        metric = self.region.metric
+        return np.asarray(metric.T @ self.surface.gradient_noise(self.at) @ metric)
+
     def raw_jacobian_t(self) -> Floats:
         """For a step across the box, with their noise taken out. That is judged without the priors,
         whose exact slopes would hide it."""

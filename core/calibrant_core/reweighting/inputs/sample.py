@@ -18,8 +18,8 @@ from calibrant_core.keys.parts import Key, KeyPart, folded, key_part
 from calibrant_core.reweighting.inputs.columns import Columns, Labels
 from calibrant_core.reweighting.inputs.spec import SampleFile
 from calibrant_core.tables import Table
+from calibrant_core.targets.moments.moment import missing
 from calibrant_core.targets.moments.resampling import LonelyStratumError, Resampler
-from calibrant_core.targets.moments.summary import missing
 
 
 def _bare_code(text: str) -> str:

@@ -12,7 +12,7 @@ from calibrant_core.errors import listing
 from calibrant_core.keys.parts import TIME_NAME, Key, KeyPart, folded
 from calibrant_core.runs import UnusableOutputError
 from calibrant_core.targets.joining.keyed import Clock, Keyed
-from calibrant_core.targets.joining.match import Match, wrong_form
+from calibrant_core.targets.joining.match import PADDING, Match, wrong_form
 
 Rows = dict[Key, list[int]]
 _AGE_NAME = re.compile(r"\bage\b")
@@ -68,6 +68,9 @@ def _after_the_end(keyed: Keyed, rows: Rows) -> Rows:
     lacking = [key for key in keyed.series.keys if key not in rows]
     if not lacking:
         return {}
+    # If no group is the data's, it is rather their labels that differ.
+    if keyed.series.of_no_rows is not None and (len(lacking) < len(keyed.series.keys) or not rows):
+        return {key: [PADDING] for key in lacking}
     if keyed.series.after_end is None:
         raise _refusal(keyed, lacking[0], rows)
     clock = keyed.needed_clock("after_end")

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calibrant_core.arrays import Floats, Ints
+from calibrant_core.arrays import Floats, Ints, Mask
 from calibrant_core.formats.doubts import listed
-from calibrant_core.formats.run_outputs import Column, Outputs
+from calibrant_core.formats.run_outputs import UNDEFINED, Column, Outputs, is_undefined
 from calibrant_core.keys.parts import KeyPart
 from calibrant_core.runs import FailureKind, UnusableOutputError
 from calibrant_core.targets.joining.by_key import Rows, by_key, rows_by_key
@@ -38,6 +38,9 @@ class _Plan:
     starts: Ints | None
     """If some observations take several values: where those of each begin in `positions`."""
     divisors: Floats
+    are_means: Mask
+    skips_nan: Mask
+    """For each of the `positions`."""
     recorded: bool = False
 
     def fits(self, outputs: Outputs) -> bool:
@@ -51,11 +54,24 @@ class _Plan:
         if self.padding is not None:
             numbers = np.concatenate([numbers, self.padding])
         values = numbers[self.positions]
+        if not np.isnan(values).any():
+            return self._combined(values, self.divisors)
+        undefined = is_undefined(values) | (self.skips_nan & np.isnan(values))
+        if self.starts is None:
+            return np.where(undefined, UNDEFINED, values)
+        # A mean goes by the rows that have a value. A total needs them all.
+        left = np.where(
+            self.are_means, self._combined((~undefined).astype(float), 1), self.divisors
+        )
+        lost = np.where(self.are_means, left == 0, self._combined(undefined.astype(float), 1) != 0)
+        return np.where(lost, UNDEFINED, self._combined(np.where(undefined, 0, values), left))
+
+    def _combined(self, values: Floats, divisors: Floats | float) -> Floats:
         if self.starts is None:
             return values
         with np.errstate(all="ignore"):
             values = values if self.weights is None else values * self.weights
-            return np.add.reduceat(values, self.starts) / self.divisors
+            return np.add.reduceat(values, self.starts) / divisors
 
 
 class Join:
@@ -115,7 +131,12 @@ class _Planner:
         sizes = np.concatenate([none, *(match.counts for match in matches)])
         all_weights = np.concatenate([[], *weights])
         weighted = bool((all_weights != 1).any())
-        numbers = [each.after_end if isinstance(each.after_end, float) else 0 for each in series]
+        numbers = [
+            each.after_end if isinstance(each.after_end, float) else each.of_no_rows or 0
+            for each in series
+        ]
+        means = np.array([each.spec.aggregate == "mean" for each in series], bool)
+        skips = np.array([each.spec.undefined == "skip" for each in series], bool)
         return _Plan(
             outputs.header,
             watched,
@@ -128,6 +149,8 @@ class _Planner:
             all_weights if weighted else None,
             np.cumsum(sizes) - sizes if weighted or (sizes > 1).any() else None,
             np.concatenate([[], *divisors]),
+            np.repeat(means, np.array([len(each) for each in divisors], np.intp)),
+            np.repeat(skips, np.array([len(each) for each in positions], np.intp)),
         )
 
     def _source(self, series: Series) -> Source:

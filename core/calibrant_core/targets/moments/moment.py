@@ -2,7 +2,7 @@
 
 import ast
 from collections.abc import Mapping
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from calibrant_core.arrays import Floats, Mask
 from calibrant_core.errors import InputError
 from calibrant_core.formats.expressions import ELEMENTWISE, Expression, Function
+from calibrant_core.formats.run_outputs import UNDEFINED
 from calibrant_core.targets.moments.statistics import STATISTICS
 
 _SHIFTS = dict.fromkeys(("lag", "diff"), Function(lambda *_: None, 1, 10))
@@ -28,29 +29,80 @@ class Lagged(NamedTuple):
     lags: tuple[Lag, ...]
 
 
-def _functions(weights: Floats, present: Mask, used: list[Floats]) -> dict[str, Function]:
-    """Each call adds to `used` the weights that it rests on."""
+class Units:
+    """The rows that some moments are taken of, with all that those moments can share.
 
-    def call(name: str, *arguments: Any) -> Floats:
-        statistic = STATISTICS[name]
-        columns = [np.broadcast_to(1.0 * a, weights.shape) for a in arguments[: statistic.columns]]
+    `weights` has a row for each value that is wanted. The columns and `present` have as many, or a
+    single one that serves for all.
+    """
+
+    def __init__(self, columns: Mapping[str, Any], weights: Floats, present: Mask):
+        self.present, self.any_present, self._whole = present, present.any(axis=1), present.all()
+        self.weights = weights if self._whole else weights * present
+        self._columns, self._cleaned = columns, dict[str, Any]()
+        self.used: list[Floats] = []
+        """The weights that each call of a statistic has rested on."""
+        self.functions = dict(ELEMENTWISE) | {
+            name: Function(
+                partial(self._call, name),
+                s.columns + (name == "quantile"),
+                s.columns + s.setting + 1,
+            )
+            for name, s in STATISTICS.items()
+        }
+
+    def column(self, name: str) -> Any:
+        """Absent units keep their places, for lags, but not their NaNs."""
+        if name not in self._cleaned:
+            x = self._columns[name]
+            if not self._whole:
+                first = np.argmax(self.present, axis=1)
+                x = np.where(self.present, x, x[np.arange(len(x)), first][:, None])
+            self._cleaned[name] = x
+        return self._cleaned[name]
+
+    def _call(self, name: str, *arguments: Any) -> Floats:
+        statistic, weights = STATISTICS[name], self.weights
+        columns = [_as_numbers(a, weights.shape) for a in arguments[: statistic.columns]]
         rest = list(arguments[statistic.columns :])
         settings = [rest.pop(0) if rest else 1] if statistic.setting else []
-        used.append(own := weights * np.where(rest[0] >= 0, rest[0], np.nan) if rest else weights)
-        return statistic.call(own, *columns, *settings, *[present] * (name == "autocorr"))
+        if rest:
+            weights = weights * (
+                rest[0] if np.min(rest[0]) >= 0 else np.where(rest[0] >= 0, rest[0], np.nan)
+            )
+        self.used.append(weights)
+        return statistic.call(weights, *columns, *settings, *[self.present] * (name == "autocorr"))
 
-    return dict(ELEMENTWISE) | {
-        name: Function(
-            partial(call, name), s.columns + (name == "quantile"), s.columns + s.setting + 1
-        )
-        for name, s in STATISTICS.items()
-    }
+    def effective(self, weights: Floats) -> Floats:
+        """Kish's number of units."""
+        return self._effective if weights is self.weights else _effective(weights)
+
+    @cached_property
+    def _effective(self) -> Floats:
+        return _effective(self.weights)
+
+
+def _effective(weights: Floats) -> Floats:
+    squares = np.vecdot(weights, weights)
+    return np.asarray(weights.sum(axis=1) ** 2 / np.where(squares == 0, 1, squares))
+
+
+def _as_numbers(argument: Any, shape: tuple[int, ...]) -> Floats:
+    if not isinstance(argument, np.ndarray) or argument.dtype != float:
+        argument = np.asarray(1.0 * argument, float)
+    return np.asarray(argument if argument.shape == shape else np.broadcast_to(argument, shape))
+
+
+def missing(column: Any) -> Mask:
+    return np.asarray(
+        np.equal(column, np.array(None)) if column.dtype == object else np.isnan(column)
+    )
 
 
 class Moment:
     def __init__(self, text: str):
         self.text = text
-        functions = _functions(np.ones((1, 1)), np.ones((1, 1), bool), [])
+        functions = Units({}, np.ones((1, 1)), np.ones((1, 1), bool)).functions
         self.expression = Expression(text, functions | _SHIFTS)
         self.columns = self.expression.names
         self.lagged: dict[str, Lagged] = {}
@@ -80,6 +132,13 @@ class Moment:
         tree = self.expression.tree
         operations = (node for node in ast.walk(tree) if isinstance(node, ast.BinOp))
         return sums(tree) and not any(type(o.op) is ast.Div and sums(o.right) for o in operations)
+
+    @property
+    def of_no_rows(self) -> float:
+        """Totals and counts are 0, and any other statistic is undefined."""
+        columns = dict.fromkeys((*self.columns, *self.lagged), np.ones((1, 1)))
+        value = self.values(Units(columns, np.zeros((1, 1)), np.ones((1, 1), bool)))[0][0]
+        return float(value) if np.isfinite(value) else UNDEFINED
 
     def _without_shifts(self, node: Any, lags: tuple[Lag, ...]) -> Any:
         """A copy, in which lag(x) is a name, and diff(x) is x less that."""
@@ -142,33 +201,22 @@ class Moment:
         if name == "autocorr" and (number < 1 or number % 1):
             raise InputError(f"`{self.text}` needs a whole lag above 0, as in autocorr(x, 2).")
 
-    def values(
-        self, columns: Mapping[str, Any], weights: Floats, present: Mask
-    ) -> tuple[Floats, Floats]:
-        """A value, and its effective number of units, for each row of `weights`.
+    def values(self, units: Units) -> tuple[Floats, Floats]:
+        """A value, and its effective number of units, for each row of the weights."""
+        found = self._evaluated(units)
+        sizes = reduce(np.minimum, map(units.effective, units.used))
+        return np.where(units.any_present, found[:, 0], np.nan), sizes
 
-        The columns and `present` have as many rows, or a single one that serves for all.
-        """
-        used = {name: columns[name] for name in (*self.columns, *self.lagged)}
-        if not present.all():
-            # Absent units keep their places, for lags, but not their NaNs.
-            first = np.argmax(present, axis=1, keepdims=True)
-            used = {
-                n: np.where(present, x, np.take_along_axis(x, first, 1)) for n, x in used.items()
-            }
-            weights = weights * present
-        parts: list[Floats] = []
-        found = self.expression.evaluate(used, functions=_functions(weights, present, parts))
-        with np.errstate(all="ignore"):
-            sizes = [own.sum(axis=1) ** 2 / (own * own).sum(axis=1) for own in parts]  # Kish's
-        return np.where(present.any(axis=1), found[:, 0], np.nan), np.nan_to_num(np.min(sizes, 0))
+    def _evaluated(self, units: Units) -> Floats:
+        units.used.clear()
+        used = {name: units.column(name) for name in (*self.columns, *self.lagged)}
+        return np.asarray(self.expression.evaluate(used, functions=units.functions))
 
     def supports(self, columns: Mapping[str, Any], weights: Floats) -> list[Mask]:
         """For each of its statistics, the units that count in it."""
-        parts: list[Floats] = []
-        functions = _functions(weights[None], np.ones((1, len(weights)), bool), parts)
-        self.expression.evaluate({n: x[None] for n, x in columns.items()}, functions=functions)
-        return [own[0] != 0 for own in parts]
+        rows = {name: x[None] for name, x in columns.items()}
+        self._evaluated(units := Units(rows, weights[None], np.ones((1, len(weights)), bool)))
+        return [own[0] != 0 for own in units.used]
 
 
 parsed_moment = lru_cache(maxsize=4096)(Moment)

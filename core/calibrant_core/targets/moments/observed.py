@@ -1,8 +1,9 @@
 """The moments of an observed table."""
 
 import math
-import warnings
+import re
 import zlib
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,21 +11,27 @@ from typing import Any
 
 import numpy as np
 
-from calibrant_core.arrays import Floats
+from calibrant_core.arrays import Floats, Ints
 from calibrant_core.errors import InputError, counted
 from calibrant_core.formats.doubts import doubt, doubts_set_aside
-from calibrant_core.keys.parts import describe
+from calibrant_core.keys.parts import describe, folded
+from calibrant_core.runs import filled
 from calibrant_core.spec.job import TargetSpec
 from calibrant_core.tables import Table
 from calibrant_core.tables.column import objects
 from calibrant_core.tables.micro_data import doubt_a_partial_total, doubt_a_total_row
-from calibrant_core.targets.moments.moment import parsed_moment
-from calibrant_core.targets.moments.ordering import as_times, ranks
+from calibrant_core.targets.moments.moment import missing, parsed_moment
+from calibrant_core.targets.moments.ordering import as_times, ranks, time_columns
 from calibrant_core.targets.moments.resampling import Resampler, blocks, numbered
-from calibrant_core.targets.moments.summary import ORDER, Columns, Groups, Summary, missing
+from calibrant_core.targets.moments.summary import ORDER, Arrangement, Columns, Groups, Summary
 
 _REPLICATES = 1000
 """They give a standard error to about 2%, and cost no runs."""
+_UNITS = re.compile(
+    r"(p|hh)?id|(person|individual|respondent|subject|patient|household|hh|family|firm) ?(id|no)?"
+)
+_SHORTEST_SERIES, _UNEVEN_STEPS = 30, 4
+"""Steps may differ by this factor, as a long weekend makes them."""
 
 
 @dataclass(frozen=True)
@@ -33,12 +40,20 @@ class MicroData:
     """The same for two targets on the same data."""
     summary: Summary
     columns: Columns
-    groups: Groups
+    arrangement: Arrangement
     design: dict[str, Any]
     size: int
     values: Floats
     """A row for each group, and a column for each moment."""
     counts: Floats
+    drawn: str = ""
+    """What its bootstrap keeps together, in words, if not single rows."""
+    certainty: int = 0
+    """How its design is known. Of several on the same data, the highest serves for all."""
+
+    @property
+    def groups(self) -> Groups:
+        return self.arrangement.groups
 
     @cached_property
     def resampler(self) -> Resampler:
@@ -46,19 +61,35 @@ class MicroData:
 
     def _replicates(self, resampler: Resampler) -> Floats:
         rng = np.random.default_rng(self.identity)  # so that the same data are resampled together
-        return self.summary.replicates(self.columns, self.groups, resampler, _REPLICATES, rng)
+        return self._centred(resampler.factors(_REPLICATES, rng))
+
+    def _centred(self, factors: Iterable[Floats]) -> Floats:
+        """Indexed by resample, group and moment."""
+        found = self.summary.replicates(self.columns, self.arrangement, factors)
+        rows = filled(np.where(np.isfinite(found), found, np.nan).reshape(len(found), -1))
+        return np.asarray(np.nan_to_num(rows - rows.mean(axis=0))).reshape(found.shape)
 
     @cached_property
-    def replicates(self) -> Floats:
+    def deviations(self) -> Floats:
+        """Of the bootstrap's replicates."""
         return self._replicates(self.resampler)
+
+    @cached_property
+    def influences(self) -> Floats:
+        """What each cluster adds to the moments, or each of so many sets of clusters."""
+        rng = np.random.default_rng(self.identity)
+        found = -self._centred(self.resampler.deletions(_REPLICATES, rng))
+        # The jackknife gets the shape of a quantile's right, but not their size.
+        sizes = np.linalg.norm(found, axis=0)
+        return np.asarray(found * self.deviations.std(axis=0) / np.where(sizes > 0, sizes, np.inf))
 
     @cached_property
     def design_effects(self) -> Floats:
         """How many times clusters raise each moment's variance."""
-        with warnings.catch_warnings(action="ignore"):
-            both = (self.replicates, self._replicates(Resampler(self.size)))
-            clustered, simple = (np.nanvar(each, axis=0) for each in both)
-            return np.asarray(np.fmax(clustered / np.where(simple > 0, simple, np.inf), 1))
+        clustered, simple = (
+            each.var(axis=0) for each in (self.deviations, self._replicates(Resampler(self.size)))
+        )
+        return np.asarray(np.fmax(clustered / np.where(simple > 0, simple, np.inf), 1))
 
     def notes(self, source: str) -> list[str]:
         rows = np.concatenate(list(self.groups.values()))
@@ -97,11 +128,20 @@ def read_micro_data(target: TargetSpec, summary: Summary, table: Table) -> Micro
             if not target.uneven_lags:
                 problem += " To take the row before all the same, give `uneven_lags: true`."
                 doubt(InputError(problem, source=table.source))
+        implied: tuple[Ints, str] | None
         if summary.burn_in or any(parsed_moment(text).in_time for text in summary.moments):
-            design.setdefault("cluster", _drawn_whole(summary, ordered, len(table)))
-        values, counts = summary.values(ordered, groups)
-        about = (identity, summary, ordered, groups, design, len(table))
-        data = MicroData(*about, values, counts)
+            implied = _drawn_whole(summary, ordered, len(table))
+        else:
+            implied = (
+                None if "cluster" in target.model_fields_set else _evident_design(table, summary)
+            )
+        drawn = f"the clusters of `{target.cluster}`" if target.cluster else ""
+        if implied and not drawn:
+            design["cluster"], drawn = implied
+        certainty = 2 * bool(target.cluster or "cluster" in target.model_fields_set) + bool(drawn)
+        values, counts = summary.values(ordered, arrangement := summary.arranged(ordered, groups))
+        about = (identity, summary, ordered, arrangement, design, len(table))
+        data = MicroData(*about, values, counts, drawn, 2 * certainty + bool(target.strata))
         if labels:
             _ = data.resampler
     except InputError as error:
@@ -110,22 +150,55 @@ def read_micro_data(target: TargetSpec, summary: Summary, table: Table) -> Micro
         where = f" at {describe(summary.by, list(data.groups)[group])}" if summary.by else ""
         raise InputError(
             f"`{summary.moments[at]}`{where} is {data.values[group, at]}, from "
-            f"{counted(round(data.counts[group, at]), 'row')}. Change the moment, or keep other "
-            "rows with `where`.",
+            f"{counted(round(np.nan_to_num(data.counts[group, at])), 'row')}. Change the moment, "
+            "or keep other rows with `where`.",
             source=table.source,
         )
     return data
 
 
-def _drawn_whole(summary: Summary, columns: Columns, size: int) -> Any:
+def _drawn_whole(summary: Summary, columns: Columns, size: int) -> tuple[Ints, str]:
     """What a bootstrap of rows in time must keep together: a panel's units, or else stretches."""
     for units in filter(None, summary.units):
         codes = ranks([numbered(columns[name]).astype(float) for name in units])
         if codes.max() + 1 >= math.isqrt(size):
-            return codes
-    if ORDER not in columns:
-        return blocks(size)
-    return blocks(size)[np.argsort(np.argsort(columns[ORDER], kind="stable"))]
+            return codes, f"the rows of each `{', '.join(units)}`"
+    return _stretches(columns.get(ORDER, np.arange(size)))
+
+
+def _stretches(times: Any) -> tuple[Ints, str]:
+    return blocks(len(times))[np.argsort(np.argsort(times, kind="stable"))], "stretches of time"
+
+
+def _evident_design(table: Table, summary: Summary) -> tuple[Ints, str] | None:
+    """A panel's rows, or those of one series, are not independent, though no moment has a lag."""
+    size, found = len(table), []
+    with suppress(InputError), doubts_set_aside():  # the job has not asked for these columns
+        for name in (name for name in table.columns if _UNITS.fullmatch(folded(name))):
+            codes = numbered(_labels(table, name))
+            if math.isqrt(size) <= (count := codes.max() + 1) < size:
+                found.append((count, name, codes))
+        if found:
+            _, name, codes = min(found, key=lambda each: each[:2])
+            return codes, f"the rows of each `{name}`"
+        for name in time_columns(set(table.columns) - set(summary.columns))[-1:]:
+            gaps = np.diff(np.sort(times := as_times(name, numbers_or_words(table, name))))
+            if size >= _SHORTEST_SERIES and 0 < gaps.max() <= _UNEVEN_STEPS * gaps.min():
+                return _stretches(times)
+    return None
+
+
+def with_shared_designs(micro_data: list[MicroData]) -> list[MicroData]:
+    """Moments of the same rows must be resampled together, whichever target names the clusters."""
+
+    def shared(own: MicroData) -> MicroData:
+        alike = (m for m in micro_data if (m.identity, m.size) == (own.identity, own.size))
+        best = max(alike, key=lambda each: each.certainty)
+        if best.certainty == own.certainty:
+            return own
+        return replace(own, design=best.design, drawn=best.drawn)
+
+    return list(map(shared, micro_data))
 
 
 def _labels(table: Table, name: str) -> Any:

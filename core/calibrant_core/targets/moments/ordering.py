@@ -38,14 +38,20 @@ def as_times(name: str, cells: Any, dates: str | None = None) -> Floats:
 
 def ranks(times: Sequence[Floats]) -> Ints:
     """Each row's place by the first column, then by the next. Rows of one time share it."""
-    return np.unique(np.column_stack(times), axis=0, return_inverse=True)[1].ravel()
+    places = np.zeros(len(times[0]), np.intp)
+    for each in times:
+        own = np.unique(each, return_inverse=True)[1]
+        places = np.unique(places * len(own) + own, return_inverse=True)[1] if places.any() else own
+    return places
 
 
-def earlier_rows(series: Iterable[Ints], size: int, steps: int) -> Ints:
-    """For each of `size` rows, the one that lies `steps` before it in its series, or `NO_ROW`."""
-    earlier = np.full(size, NO_ROW)
-    for rows in series:
-        earlier[rows[steps:]] = rows[: max(len(rows) - steps, 0)]
+def earlier_rows(rows: Ints, series: Ints, size: int, steps: int) -> Ints:
+    """For each of `size` rows, the one that lies `steps` before it in its series, or `NO_ROW`.
+
+    `rows` come series by series, and `series` numbers those.
+    """
+    earlier, within = np.full(size, NO_ROW), series[steps:] == series[:-steps]
+    earlier[rows[steps:][within]] = rows[:-steps][within]
     return earlier
 
 

@@ -99,3 +99,15 @@ class Resampler:
                 ]
             )
             yield 1 + self._spread * (drawn[:, self._unit] - 1)
+
+    def deletions(self, most: int, rng: Generator) -> Iterator[Floats]:
+        """A jackknife's factors. Each row leaves out a cluster, or a set of them if there are more
+        than `most`. The rest of a stratum makes up for it."""
+        count = min(most, self.clusters)
+        sets = np.empty(self.clusters, np.intp)
+        sets[np.lexsort([rng.random(self.clusters), self._stratum])] = np.arange(len(sets)) % count
+        at_once = max(1, _NUMBERS_AT_ONCE // len(self._unit))
+        for first in range(0, count, at_once):
+            kept = sets != np.arange(first, min(first + at_once, count))[:, None]
+            left = np.array([np.bincount(self._stratum, row) for row in kept])
+            yield (kept * (self._sizes / left.clip(1))[:, self._stratum])[:, self._unit]

@@ -13,7 +13,7 @@ def _sum(values: Floats) -> Floats:
 
 
 def total(w: Floats, x: Floats) -> Floats:
-    return _sum(w * x)
+    return np.asarray(np.vecdot(w, x)[:, None])
 
 
 def mean(w: Floats, x: Floats) -> Floats:
@@ -22,7 +22,10 @@ def mean(w: Floats, x: Floats) -> Floats:
 
 def cov(w: Floats, x: Floats, y: Floats) -> Floats:
     """Unbiased, so that samples of different sizes agree. Equal weights give the divisor n - 1."""
-    return total(w, (x - mean(w, x)) * (y - mean(w, y))) / (_sum(w) - _sum(w * w) / _sum(w))
+    size = _sum(w)
+    first = x - total(w, x) / size
+    second = first if y is x else y - total(w, y) / size
+    return total(w * first, second) / (size - total(w, w) / size)
 
 
 def var(w: Floats, x: Floats) -> Floats:

@@ -19,4 +19,4 @@ targets:
       - mean(log_wage**2 * experience)
       - mean(log_wage**2 * experience**2)
       - mean(log_wage**2 * schooling)
-method: msm
+method: {name: msm, covariance: model}   # the model has the data's own people

@@ -12,4 +12,4 @@ targets:
   - file: profits.csv                         # synthetic: see README.md
     moments: ["mean(profit)", "mean(profit**2) / mean(profit)"]
     by: [year]
-method: msm
+method: {name: msm, covariance: model}        # as in the chapter

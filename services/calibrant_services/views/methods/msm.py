@@ -1,11 +1,11 @@
 """The method of simulated moments: each moment's miss, J, and what identifies what."""
 
-import re
 from collections import Counter
 from collections.abc import Iterator
 
 from calibrant_core.errors import counted, listing
-from calibrant_core.methods.msm import Moments
+from calibrant_core.formats.csv_text import Rows
+from calibrant_core.methods.msm import Moment, Moments
 from calibrant_services.results.formatting import rough
 from calibrant_services.views import plots
 from calibrant_services.views.blocks import (
@@ -19,22 +19,53 @@ from calibrant_services.views.blocks import (
     yes_or_no,
 )
 from calibrant_services.views.result_data import Paging, ResultData
-from calibrant_services.views.view import View
+from calibrant_services.views.view import Printed, View
 
-_MOST_MOMENTS = 60
+_MOST_MOMENTS, _MOST_NAMED = 60, 3
+_HEADINGS = ["Moment", "Data", "Std. error", "Model"]
+_SOURCES = {"data": "the data", "model": "the model's runs", "file": "the covariance file"}
+
+
+def _compared(data: ResultData[Moments]) -> list[Moment]:
+    """Earlier results kept the values in `fit` alone, and had no sd of the data by itself."""
+    fitted = [row for row in data.fit if row["role"] == "fit"]
+    moments = data.details["moments"]
+    if "observed" in moments[0] or len(fitted) != len(moments):
+        return moments
+    return [
+        moment | {"observed": row["observed"], "simulated": row["simulated"]}
+        for moment, row in zip(moments, fitted, strict=True)
+    ]
+
+
+def _printed_row(moment: Moment) -> list[str]:
+    values = (rough(moment.get("observed"), 4), rough(moment.get("data_sd", moment["sd"])))
+    return [moment["moment"], *values, rough(moment.get("simulated"), 4)]
+
+
+def _printed(data: ResultData[Moments]) -> Printed:
+    rows = [[*_printed_row(m), "" if m["t"] is None else f"{m['t']:.2f}"] for m in _compared(data)]
+    return Printed("Data against model", [[*_HEADINGS, "t"], *rows])
+
+
+def _moment_rows(data: ResultData[Moments]) -> Rows:
+    keys = ["moment", "observed", "data_sd", "simulated", "sd", "t"]
+    return [keys, *([moment.get(key) for key in keys] for moment in _compared(data))]
 
 
 def _misses(data: ResultData[Moments], _: Paging) -> Iterator[Block]:
-    known = [(m["moment"], m["sd"], m["t"]) for m in data.details["moments"] if m["t"] is not None]
-    known.sort(key=lambda each: re.sub(r"\d+", lambda digits: digits[0].zfill(12), each[0]))
+    known = [(m, m["t"]) for m in _compared(data) if m["t"] is not None]
     if len(known) > _MOST_MOMENTS:
-        known.sort(key=lambda each: -abs(each[2]))
-    reach = max([3, *(abs(t) for _, _, t in known)])
+        known.sort(key=lambda each: -abs(each[1]))
+    reach = max([3, *(abs(t) for _, t in known)])
     rows: list[list[Cell]] = [
-        [name, rough(sd), Bar(t / reach, f"{t:+.2f}", centred=True)] for name, sd, t in known
+        [*_printed_row(moment), Bar(t / reach, f"{t:+.2f}", centred=True)] for moment, t in known
     ]
-    yield first_rows(["Moment", "Its sd in the data", "Miss, in sd"], rows, _MOST_MOMENTS)
+    yield first_rows([*_HEADINGS, "Miss, in sd"], rows, _MOST_MOMENTS)
     said = ["A right model misses few moments by more than 2 sd."]
+    if source := data.details.get("covariance"):
+        weights = data.details["weights"]
+        said.insert(0, f"The errors come from {_SOURCES[source]}, and the weights are {weights}.")
     if test := data.inference.get("j_test"):
         said.append(
             f"Together they give J = {test['statistic']:.4g} on {test['dof']} degrees of "
@@ -104,13 +135,70 @@ def _identification(data: ResultData[Moments], _: Paging) -> Iterator[Block]:
         )
 
 
+def _sensitivities(data: ResultData[Moments]) -> dict[str, list[tuple[str, float, float]]]:
+    """For each estimate and moment: for a unit of the moment, and in standard errors of both."""
+    found = {}
+    for name, own in data.inference.get("parameters", {}).items():
+        rows = [
+            (moment["moment"], raw, raw * (moment.get("data_sd") or 0) / own["se"])
+            for moment in data.details["moments"]
+            if own["se"] and (raw := moment.get("sensitivity", {}).get(name)) is not None
+        ]
+        if rows:
+            found[name] = rows
+    return found
+
+
+def _sensitivity_rows(data: ResultData[Moments]) -> Rows:
+    rows = ([name, *row] for name, own in _sensitivities(data).items() for row in own)
+    return [["parameter", "moment", "sensitivity", "standardised"], *rows]
+
+
+def _printed_sensitivities(data: ResultData[Moments]) -> Printed:
+    found = _sensitivities(data)
+    rows = (
+        [across[0][0], *(f"{round(each[2], 2) + 0:.2f}" for each in across)]
+        for across in zip(*found.values(), strict=True)
+    )
+    return Printed("Sensitivity to the moments", [["Moment", *found], *rows])
+
+
+def _sensitivity(data: ResultData[Moments], _: Paging) -> Iterator[Block]:
+    rows: list[list[Cell]] = []
+    for name, own in _sensitivities(data).items():
+        strongest = sorted(own, key=lambda each: -abs(each[2]))[:_MOST_NAMED]
+        rows += [
+            [
+                "" if at else name,
+                moment,
+                rough(raw),
+                Bar(max(min(scaled, 1), -1), f"{scaled:+.2f}", True),
+            ]
+            for at, (moment, raw, scaled) in enumerate(strongest)
+            if not at or abs(scaled) > abs(strongest[0][2]) / 10
+        ]
+    if rows:
+        headings = [
+            "Parameter",
+            "Rests most on",
+            "For a unit of it",
+            "For its error, in std. errors",
+        ]
+        yield first_rows(headings, rows, _MOST_NAMED * _MOST_MOMENTS, 2)
+        yield Prose(
+            "Each row says how far an estimate would move if one observed moment were higher. The "
+            "table `moment_sensitivity` has every pair.",
+            True,
+        )
+
+
 def _annotate(data: ResultData[Moments]) -> None:
     """The method has measured how far the data's moments stray by chance."""
     if (objective := data.objective) and objective.observed_cells.stop == len(data.fit):
         cells = [at for at, fitted in enumerate(objective.fitted[: len(data.fit)]) if fitted]
         transformed = objective.per_cell(lambda series: bool(series.spec.transform))
         for at, moment in zip(cells, data.details["moments"], strict=False):
-            data.fit[at]["sd"] = None if transformed[at] else moment["sd"]
+            data.fit[at]["sd"] = None if transformed[at] else moment.get("data_sd", moment["sd"])
 
 
 VIEW = View(
@@ -118,6 +206,10 @@ VIEW = View(
     {
         ("moments", "Moments and the J test"): _misses,
         ("identification", "Identification"): _identification,
+        ("moment-sensitivity", "What each estimate rests on"): _sensitivity,
     },
+    tables={"moments": _moment_rows, "moment_sensitivity": _sensitivity_rows},
+    file_names={"moments": "moment_fit.csv"},
+    printed={"moments": _printed, "moment_sensitivity": _printed_sensitivities},
     annotate=_annotate,
 )
