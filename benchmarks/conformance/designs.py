@@ -19,38 +19,48 @@ class Design(NamedTuple):
 
     @property
     def is_stochastic(self) -> bool:
-        return self.model in ("stochastic", "dying out") or self.target == "moments"
+        noisy = self.model in ("stochastic", "dying out", "with gaps")
+        return noisy or (self.target == "moments" and self.model != "drawn once")
+
+    @property
+    def is_msm(self) -> bool:
+        return self.method.startswith("msm")
 
 
 LEVELS = Design(
-    model="deterministic, stochastic, failing in part, dying out",
+    model="deterministic, stochastic, failing in part, dying out, with gaps, drawn once",
     parameters="plain, log, integer, vector, shares, ordered, constrained, open prior, one idle",
     target="sd, stated noise, estimated noise, unstated, counts, censored, rounded, aggregated, "
     "transformed, moments, no information",
-    method="auto, least_squares, cma_es, msm, emulator, ensemble, laplace, smc",
+    method="auto, least_squares, cma_es, msm, msm diagonal, msm by model, msm by file, emulator, "
+    "ensemble, laplace, smc",
     then="bands, holdout, predict, check, other units, other order",
 )
 
 
 def makes_sense(design: Design) -> bool:
-    model, parameters, target, method, then = design
+    model, parameters, target, _, then = design
     rules = [
         target != "moments"
-        or (model in ("stochastic", "failing in part") and then in ("predict", "check")),
+        or (
+            model in ("stochastic", "failing in part", "drawn once")
+            and then in ("predict", "check")
+        ),
+        model != "drawn once" or (target == "moments" and not design.is_posterior),
         target != "no information" or (design.is_posterior and then in ("predict", "check")),
         # The runs that die out give next to nothing, which only counts can be fitted to.
         model != "dying out" or target == "counts",
         # It weights moments by their covariance, and so takes no likelihood and draws no bands.
-        method != "msm" or (target in ("sd", "moments", "aggregated") and then != "bands"),
+        not design.is_msm or (target in ("sd", "moments", "aggregated") and then != "bands"),
         # Only those two can weigh a prior against moments.
         target != "moments"
         or parameters not in ("shares", "open prior")
-        or method == "msm"
+        or design.is_msm
         or design.is_posterior,
         # Its data are one run, beside which there is no noise to estimate.
         not (design.is_stochastic and target == "estimated noise"),
-        # `check` rightly finds that one, and `msm` gives it no interval.
-        parameters != "one idle" or (then != "check" and method != "msm"),
+        # `check` rightly finds that one, and `msm` calls its result unreliable.
+        parameters != "one idle" or (then != "check" and not design.is_msm),
         then != "other units" or target not in ("counts", "rounded"),
     ]
     return all(rules)

@@ -75,7 +75,8 @@ def _step(world: World, at: int) -> int:
 
 def _of_a_band(name: str, ends: Array, new_data: Array) -> Iterator[str]:
     ends = np.array(ends, float)
-    chance = np.mean((ends[0] <= new_data) & (new_data <= ends[1])) if ends.size else 0
+    whole = ends.shape[1:] == new_data.shape[1:]
+    chance = np.mean((ends[0] <= new_data) & (new_data <= ends[1])) if whole else 0
     if not chance >= LEAST_CHANCE_OF_A_BAND:
         yield f"the {name} holds {chance:.0%}"
 
@@ -114,7 +115,7 @@ def _of_a_prediction(judgement: Judgement, result: Document) -> Iterator[str]:
 
 def _of_a_check(world: World) -> Iterator[str]:
     """What `check` adds to a job's trial."""
-    problem = direct.posed(world.job())
+    problem = direct.posed(job := world.job(), world.files(job))
     meter = BudgetMeter(direct.InProcess(problem, world.model()), Budget())
     idle = idle_parameters(Evaluate(problem, meter, Leaderboard()), np.random.default_rng(0))
     yield from (each.text for each in idle)
@@ -138,7 +139,8 @@ def _of_the_next_step(judgement: Judgement, oracle: Oracle, result: Document) ->
             yield from _of_a_check(world)
         case change:
             unit = _OTHER_UNIT if change == "other units" else 1
-            again, _ = direct.solve(world.model(unit), world.job(unit, shuffled=unit == 1))
+            job = world.job(unit, shuffled=unit == 1)
+            again, _ = direct.solve(world.model(unit), job, world.files(job))
             judgement.reliable &= bool(again["inference"] and again["inference"]["reliable"])
             for at, pair in enumerate(
                 zip(_intervals(world, again), _intervals(world, result), strict=True)
@@ -160,7 +162,7 @@ def judged(world: World) -> Judgement:
     oracle = Oracle(world)
     judgement = Judgement(world, well_posed=_is_well_posed(world, oracle))
     try:
-        result, _ = direct.solve(world.model(), world.job())
+        result, _ = direct.solve(world.model(), job := world.job(), world.files(job))
         judgement.reliable = bool(result["inference"] and result["inference"]["reliable"])
         judgement.codes = [each["code"] for each in result["diagnostics"]]
         intervals = enumerate(_intervals(world, result))

@@ -119,7 +119,14 @@ BACKGROUND = 0.2
 """What is counted in each period after a run has died out."""
 FAILS_ABOVE = 0.5
 """The rate beyond which a model that fails in part does so."""
-PEOPLE = 200
+PEOPLE, PEOPLE_DRAWN_ONCE = 200, 1000
+GAPS = 0.15
+"""The share of a run's values that a model with gaps lacks."""
+_METHODS: dict[str, Document] = {
+    "msm diagonal": {"name": "msm", "weights": "diagonal"},
+    "msm by model": {"name": "msm", "covariance": "model"},
+    "msm by file": {"name": "msm", "covariance": {"file": "s.csv"}},
+}
 
 
 def chance_of_dying(rate: Array) -> Array:
@@ -193,9 +200,9 @@ class World:
         values = values + sd * errors
         return np.round(values) if self.design.target == "rounded" else values
 
-    def _people(self, p: float, q: float, rng: np.random.Generator) -> Array:
+    def _people(self, p: float, q: float, rng: np.random.Generator, count: int = PEOPLE) -> Array:
         level, rate = self.form.curve(p, q)
-        return rng.normal(level, 100 * rate, PEOPLE)
+        return rng.normal(level, 100 * rate, count)
 
     def model(self, unit: float = 1) -> Callable[[Document, int], Document]:
         def simulate(parameters: Document, seed: int) -> Document:
@@ -203,9 +210,14 @@ class World:
             if self.design.model == "failing in part" and self.form.curve(p, q)[1] > FAILS_ABOVE:
                 raise ArithmeticError("the solver has diverged")
             rng, echo = np.random.default_rng(seed), {"p": p, "q": q}
+            if self.design.model == "drawn once":
+                once = np.random.default_rng([self.seed, 2**42])
+                return {"people": {"x": self._people(p, q, once, PEOPLE_DRAWN_ONCE)}} | echo
             if self.design.target == "moments":
                 return {"people": {"x": self._people(p, q, rng)}} | echo
             times, values = TIMES, unit * self.run(p, q, rng)
+            if self.design.model == "with gaps":
+                values = np.where(rng.random(len(values)) < GAPS, np.nan, values)
             if self.design.target == "aggregated":
                 times, values = np.arange(2 * len(TIMES)), np.outer(values, [0.4, 0.6]).ravel()
             return {"curve": {"t": times, "y": values}} | echo
@@ -223,7 +235,7 @@ class World:
             "transformed": {"transform": "log", "noise": {"normal": {"sd": ERROR}}},
         }
         keys = by_kind.get(kind, {"noise": {"normal": {"sd": sd}}})
-        if kind == "sd" or self.design.method == "msm":
+        if kind == "sd" or self.design.is_msm:
             # A fit takes an `sd` for the whole error, and a posterior adds it to the run's.
             of_a_run = unit * self.means(*self.truth)[rows] * self.run_sd[rows]
             values["sd"], keys = (
@@ -236,6 +248,8 @@ class World:
             ]
         if kind == "aggregated":
             keys |= {"aggregate": "sum", "period": {"length": 2, "dated": "start"}}
+        if self.design.model == "with gaps":
+            keys |= {"undefined": "skip", "name": "gappy"}
         return {"values": values, "table": "curve", "index": ["t"], "columns": ["y"]} | keys
 
     def job(self, unit: float = 1, shuffled: bool = False) -> Document:
@@ -249,7 +263,16 @@ class World:
             targets = [self._target(rows, unit)]
             if not self.fitted.all():
                 targets.append(self._target(TIMES[~self.fitted], unit) | {"role": "holdout"})
-        method = (
-            {"name": "posterior", "engine": design.method} if design.is_posterior else design.method
-        )
+        method = _METHODS.get(design.method, {"name": design.method})
+        if design.is_posterior:
+            method = {"name": "posterior", "engine": design.method}
         return self.form.job | {"targets": targets, "method": method, "seed": self.seed}
+
+    def files(self, job: Document) -> dict[str, bytes]:
+        """The covariance of that job's fitted values, for a method that reads one."""
+        if self.design.target == "moments":
+            variances = self.data.var() / PEOPLE * np.array([1, 0.5])
+        else:
+            variances = np.atleast_1d(job["targets"][0]["values"].get("sd", 1)) ** 2
+        rows = (",".join(map(repr, row)) for row in np.diag(variances).tolist())
+        return {"s.csv": "\n".join(rows).encode()}

@@ -113,8 +113,11 @@ def successful(runs: Sequence[Run]) -> Floats:
 def by_seed(runs: Sequence[Run], size: int) -> Floats:
     """The same with a row for every run. That of a failed one is all NaN."""
     values = np.full((len(runs), size), np.nan)
-    if worked := [at for at, run in enumerate(runs) if run.values is not None]:
-        values[worked] = successful(runs)
+    for row, run in zip(values, runs, strict=True):
+        row[:] = np.nan if run.values is None else run.values
+    worked = np.array([run.values is not None for run in runs], bool)
+    if (np.isnan(values).any(axis=1) & worked).any():
+        values[worked] = filled(values[worked])
     return values
 
 

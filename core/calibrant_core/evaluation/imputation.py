@@ -37,7 +37,7 @@ class Donors:
         self._rng = np.random.default_rng(0)
 
     def completed(self, table: RunTable, worked: Mask) -> RunTable:
-        gappy = np.flatnonzero(worked & table.objective.lacking(table.values).any(axis=1))
+        gappy = np.flatnonzero(worked & np.isnan(table.values).any(axis=1))
         if self._runs is None and not len(gappy):
             return table
         count = TUNING.neighbours(table.points.shape[1])

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from calibrant_core.keys.timeline import holds_dates, times_of
 from calibrant_core.problem import Problem
 from calibrant_core.spec.job import TargetSpec
 from calibrant_core.targets.joining.source import Source, label_names
+from calibrant_core.targets.moments.moment import parsed_moment
 from calibrant_core.targets.reduction import REPLICATE, rows_of
 from calibrant_core.targets.series import Series, Targets
 
@@ -86,6 +88,9 @@ def _one_series(
     target = next((s for s in alike if len(s.spec.index) == len(labels)), None)
     joining: dict[str, Any] = {}
     length = source.column.length
+    is_moment = any(name == each.name and output in each.moments for each in targets.summaries)
+    if is_moment or (target and target.spec.undefined == "skip"):
+        joining["undefined"] = "skip"
     if target and target.spec.interpolate:
         joining["interpolate"], keys = target.spec.interpolate, list(dict.fromkeys(keys))
     if len(set(keys)) < len(keys):
@@ -100,7 +105,8 @@ def _one_series(
     spec = TargetSpec(values={output: 0}, table=name, index=list(labels), **joining)
     length = len(keys) if labels else length
     blank = np.zeros(length)
-    return Series(spec, "The first run", output, keys, np.arange(length), length, blank, blank)
+    series = Series(spec, "The first run", output, keys, np.arange(length), length, blank, blank)
+    return replace(series, of_no_rows=parsed_moment(output).of_no_rows) if is_moment else series
 
 
 def _later_keys(target: Series, index: list[str], keys: list[Key]) -> list[Key]:

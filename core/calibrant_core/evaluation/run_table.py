@@ -12,8 +12,8 @@ from calibrant_core.targets.objective import Objective
 
 def have_values(objective: Objective, values: Floats) -> Mask:
     """Whether each run has all that a search needs, and small enough to be squared."""
-    needed = np.abs(values[..., ~objective.holdouts])
-    return np.asarray((needed < ASTRONOMICAL**0.5).all(axis=-1))
+    most = ASTRONOMICAL**0.5
+    return np.asarray((((-most < values) & (values < most)) | objective.holdouts).all(axis=-1))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,19 +1,21 @@
 """The covariance of the gaps between simulated and observed values, were the model right."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.random import Generator
 from scipy import special
+from scipy.linalg import lapack
 
 from calibrant_core.arrays import Floats, Ints, Mask
 from calibrant_core.targets.moments.observed import MicroData
 from calibrant_core.targets.objective import Objective
 
-_SINGULAR = 1e-5
-_NUMBERS_A_BLOCK = 16_000_000
+_SINGULAR, _PANEL = 1e-5, 64
+_NUMBERS_A_BLOCK, _FEWEST_KEPT = 4_000_000, 1000
+"""A block of a sample's deviations is kept for drawing from, and at least so many of them."""
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,8 @@ class ResidualCovariance:
     def sampled(cls, deviations: Floats, dof: float) -> "ResidualCovariance":
         rows, cells = deviations.shape
         shared = _triangle(deviations) if rows > cells else deviations
-        return cls(np.zeros(cells), shared / math.sqrt(max(rows - 1, 1)), dof, ((deviations, 1),))
+        kept = deviations[: max(_NUMBERS_A_BLOCK // cells, _FEWEST_KEPT)].copy()
+        return cls(np.zeros(cells), shared / math.sqrt(max(rows - 1, 1)), dof, ((kept, 1),))
 
     @classmethod
     def of_a_root(cls, root: Floats) -> "ResidualCovariance":
@@ -135,16 +138,19 @@ def _blocks(rows: Floats) -> list[Floats]:
 
 def _triangle(rows: Floats) -> Floats:
     """Fewer rows with the same products, without a copy of them all."""
-    triangle = rows[:0]
+    triangle = np.zeros((rows.shape[1],) * 2, order="F")
     for block in _blocks(rows):
-        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, block]), mode="r"), float)
-    return triangle
+        width = min(len(triangle), _PANEL)
+        triangle = lapack.dtpqrt(0, width, triangle, block, overwrite_a=True)[0]
+    return np.asarray(triangle)
 
 
 def between_seeds(objective: Objective, runs: Floats) -> ResidualCovariance:
     """That of one run. A row of `runs` for each seed."""
     mean = runs.mean(axis=0)
-    deviations = np.nan_to_num(objective.changes(mean, runs - mean), False, posinf=0, neginf=0)
+    deviations = objective.changes(mean, runs - mean)
+    for block in _blocks(deviations):
+        np.nan_to_num(block, False, posinf=0, neginf=0)
     deviations[:, np.ptp(runs, axis=0) <= 1e-13 * np.abs(mean)] = 0  # which is rounding
     return ResidualCovariance.sampled(deviations, len(runs) - 1)
 
@@ -210,22 +216,26 @@ def of_restrictions(objective: Objective, sampling_sd: Floats) -> ResidualCovari
     return replace(stated(objective, objective.restrictions) + sampling, dof=math.inf)
 
 
-def outliers(runs: Floats) -> Mask:
-    """Runs, one in a hundred at most, that lie far outside the cloud of the others.
+def outliers(runs: Floats, cells: Mask) -> Mask:
+    """Runs, one in a hundred at most, that lie far outside the cloud of the others in these cells.
 
     A single one can multiply a variance, and the weights would then change with every step.
     """
     found = np.zeros(len(runs), bool)
+
+    def deviations(kept: Ints) -> Iterator[Floats]:
+        mean = runs.mean(axis=0, where=~found[:, None])[cells]
+        blocks = np.array_split(kept, len(_blocks(runs)))
+        return (runs[np.ix_(rows, cells)] - mean for rows in blocks)
+
     while found.sum() < len(runs) // TUNING.runs_an_outlier:
         kept = np.flatnonzero(~found)
-        deviations = runs[kept]
-        deviations -= deviations.mean(axis=0)
-        products = deviations.T @ deviations
+        products = np.asarray(sum(block.T @ block for block in deviations(kept)))
         sizes = np.sqrt(np.diag(products)) + 1e-150
         variances, axes = np.linalg.eigh(products / sizes / sizes[:, None])
         real = variances > _SINGULAR**2 * variances[-1]
         whiten = axes[:, real] / np.sqrt(variances[real]) / sizes[:, None]
-        squares = [((block @ whiten) ** 2).sum(axis=1) for block in _blocks(deviations)]
+        squares = [((block @ whiten) ** 2).sum(axis=1) for block in deviations(kept)]
         distances = np.concatenate(squares) * len(kept)
         if not real.any() or distances.max() < 2 * special.chdtri(real.sum(), TUNING.outlier_level):
             break

@@ -249,15 +249,28 @@ class Assessment:
             return
         rows = np.where(np.isfinite(step.sizes.rows), step.sizes.rows, 1)
         of_the_model = between_seeds(objective, step.sample.runs).scaled(np.sqrt(rows) * cells)
-        se = np.sqrt(np.diag(of_the_model.through(self._fit.response)))
-        ratios = np.where(findings.shown, se / (self._fit.se + 1e-300), 0)
+        # Its correlations show dependence even if the model has the rows' own spread wrong.
+        correlated = of_the_model.scaled(
+            step.data_sd / np.where(of_the_model.sd > 0, of_the_model.sd, np.inf)
+        )
+        covariances = [each.through(self._fit.response) for each in (correlated, of_the_model)]
+        ratios = (
+            np.sqrt([np.diag(each) for each in covariances])
+            / (self._fit.se + 1e-300)
+            * findings.shown
+        )
+        if widened := bool(ratios[0].max() > TUNING.understated):
+            findings.widen_to(covariances[0])
         if ratios.max() > TUNING.understated:
+            name = self._estimator.space.names[np.argmax(ratios.max(axis=0))]
             findings.doubt(
                 Code.CORRELATED_ERRORS,
-                f"The model's runs vary more than the data's rows do when they are resampled: by "
-                f"the model, the error of {self._estimator.space.names[np.argmax(ratios)]} is "
-                f"{ratios.max():.2g} times as large. If the rows depend on each other, give their "
-                "`cluster`, or `covariance: model`. If they do not, give `covariance: data`.",
+                f"By the model's runs, the error of {name} is {ratios.max():.2g} times what the "
+                "data's rows give when they are resampled."
+                + " The errors were widened to follow the model's correlations."
+                * widened
+                + " If the rows depend on each other, give their `cluster`, or `covariance: "
+                "model`. If they do not, give `covariance: data`.",
             )
 
     def _check_what_was_left_out(self) -> None:

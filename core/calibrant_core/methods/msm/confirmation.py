@@ -166,7 +166,7 @@ class ShortMove(LocalModel[Position]):
             if good.mean() < FEWEST_WORKING:
                 return Confirmed(criterion.position(x, self._start.simulated * np.nan), 0, math.inf)
             if self._sample.outliers:
-                good[good] = ~outliers(runs[good][:, estimator.objective.fitted])
+                good[good] = ~outliers(runs[good], estimator.objective.fitted)
             runs, before = runs[good], self._sample.runs[: self._count][good]
             variances = self._deviations(runs - before).var(axis=0, ddof=1)
             moments, benchmarks = np.split(variances, [len(criterion.whitening.fitted)])

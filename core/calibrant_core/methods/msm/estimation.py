@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, NotRequired
 
 import numpy as np
@@ -24,6 +23,7 @@ from calibrant_core.inference.residual_covariance import between_seeds, stated
 from calibrant_core.inference.restrictions import constrained_descent
 from calibrant_core.inference.summary import InferenceSummary
 from calibrant_core.methods.msm.assessment import Assessment
+from calibrant_core.methods.msm.confirmation import Sample
 from calibrant_core.methods.msm.details import details_of
 from calibrant_core.methods.msm.first_step import FirstStep
 from calibrant_core.methods.msm.foresight import a_step_from, foreseeing
@@ -60,6 +60,8 @@ class Tuning:
     and of chance's, together."""
     kept_share: float = 0.4
     """The most of a budget that is kept for the last step, if the weights are fixed."""
+    later_share: float = 0.3
+    """Of the rest, for the steps between the first and the last."""
     rival_jacobians: int = 15
     """The most for a rival's rough descent."""
 
@@ -95,7 +97,7 @@ class _Estimation:
         findings, reason = InferenceSummary(self._problem, self._problem.start), "converged"
         try:
             ends = self._first_step()
-            step = self._iterate(self._first.regression)
+            step = self._iterate(self._first.regression, self._first.is_refined)
             rivals = self._rivals(step, ends[1:])
             if rivals and rivals[0].loss < step.end.loss - TUNING.as_good:
                 beaten, self._here = step.end, rivals[0]
@@ -176,19 +178,18 @@ class _Estimation:
         self._improved(Criterion(few, self._plain).at(problem.start[None])[0])
 
         def chance_loss(x: Floats) -> float:
-            fitted = len(self._plain.fitted)
-            stated_loss = (
-                fitted
-                if weighting.is_fixed and of_the_data.any()
-                else (self._plain(of_the_data) ** 2).sum()
-            )
-            return max(float(stated_loss), fitted * Criterion(few, self._plain).noise(x) ** 2)
+            of_a_run = len(self._plain.fitted) * Criterion(few, self._plain).noise(x) ** 2
+            of_data = float((self._plain(of_the_data) ** 2).sum())
+            return max(len(self._plain.fitted) if weighting.searches_once else of_data, of_a_run)
 
-        restarts, is_final = self._options.restarts, weighting.is_fixed and problem.stochastic
+        restarts, is_final = self._options.restarts, weighting.searches_once
         self._first = FirstStep(
             few, self._plain, restarts, chance_loss, self._rng, self._improved, is_final
         )
-        with self._as_the_budget_allows(), evaluate.meter.keeping(self._runs_for_the_last_step()):
+        kept = self._runs_for_the_last_step()
+        if kept and not is_final:
+            kept += int(TUNING.later_share * max(evaluate.meter.left - kept, 0))
+        with self._as_the_budget_allows(), evaluate.meter.keeping(kept):
             self._first.run()
         assert self._here is not None
         ends = self._first.ends or [self._here]
@@ -228,28 +229,31 @@ class _Estimation:
                 raise
             self._cut = stop.reason
 
-    def _iterate(self, regression: RegressionSearch | None) -> Step:
+    def _iterate(self, regression: RegressionSearch | None, is_refined: bool = False) -> Step:
+        """`regression` has led to where the estimate stands."""
         assert self._here is not None
-        x, stage, weighting = self._here.x, Stage.FINAL, self._weighting
-        if not weighting.is_fixed:
-            x, stage = self._inside(x), Stage.EARLY
+        problem, weighting, meter = self._problem, self._weighting, self._evaluate.meter
+        if problem.stochastic and not (regression and (weighting.is_fixed or is_large(problem))):
             # Even one that failed from afar may well arrive from here.
-            regression = (is_large(self._problem) and regression) or RegressionSearch(
-                self._evaluate, self._rng
-            )
+            regression = RegressionSearch(self._evaluate, self._rng)
         stepper = Stepper(self._estimator, weighting, self._rough_sd, regression, self._improved)
-        kept = partial(
-            self._evaluate.meter.keeping, weighting.is_fixed * runs_for_ranges(self._problem)
-        )
-        taken = len(self._details["steps"])
-        with kept():
-            step = self._taken(stepper.step(x, stage))
-        with self._as_the_budget_allows(), kept():
-            while (number := len(self._details["steps"]) - taken + 2) <= self._options.steps:
-                if step.settled or step.slopes.by_regression:
-                    break
-                final = step.near or weighting.is_fixed or number == self._options.steps
-                step = self._taken(stepper.step(step.end.x, Stage.FINAL if final else Stage.ROUGH))
+        x, stage, left = self._here.x, Stage.FINAL, self._options.steps - 1
+        if not is_refined:
+            x, stage = self._inside(x), Stage.EARLY
+        with self._as_the_budget_allows(), meter.keeping(self._runs_for_the_last_step()):
+            while stage is not Stage.FINAL:
+                step, left = self._taken(stepper.step(x, stage)), left - 1
+                x, stage = step.end.x, step.next_stage if left > 1 else Stage.FINAL
+        if stage is not Stage.FINAL and regression and regression.iterate:
+            x = regression.iterate.x
+        with meter.keeping(weighting.is_fixed * runs_for_ranges(problem)):
+            step = self._taken(stepper.step(x, Stage.FINAL))
+            with self._as_the_budget_allows():
+                while (left := left - 1) and not step.is_the_last:
+                    if not weighting.is_fixed:  # it cannot be the answer, and its runs may be vast
+                        step = replace(step, sample=Sample([], np.empty((0, 0)), 0, 0))
+                    stage = step.next_stage if left > 1 else Stage.FINAL
+                    step = self._taken(stepper.step(step.end.x, stage))
         return step
 
     def _taken(self, step: Step) -> Step:
@@ -292,10 +296,11 @@ class _Estimation:
         """To its minimum under the final weights. None if that is far worse than the step's."""
         estimator = JacobianEstimator(self._evaluate, self._estimator.seeds)
         final = forgiving = replace(step.criterion, estimator=estimator)
-        optimal = self._weighting.kind == "optimal" and not self._weighting.is_fixed
+        once = self._weighting.searches_once
+        optimal = self._weighting.kind == "optimal" and not once
         if optimal:
             forgiving = replace(final, whitening=step.weights.moments.weights(EARLY_RIDGE))
-        if self._first.regresses and not self._weighting.is_fixed:
+        if self._first.regresses and not once:
             regression = RegressionSearch(self._evaluate, self._rng)
             found = regression.descend(forgiving, end.x, Aim.BASIN, is_known)
             end = found if found.loss < math.inf else end

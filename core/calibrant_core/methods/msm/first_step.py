@@ -1,13 +1,13 @@
 """Step 1: a rough estimate under plain weights, from the start and from distant points."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from numpy.random import Generator
 
 from calibrant_core.arrays import Floats
 from calibrant_core.evaluation.evaluate import Evaluate
-from calibrant_core.methods.msm.regression import Aim, RegressionSearch, is_large
+from calibrant_core.methods.msm.regression import Aim, RegressionSearch
 from calibrant_core.numerics.noisy_jacobian import JacobianEstimator
 from calibrant_core.numerics.whitening import Whitening
 from calibrant_core.optimise.criterion import Criterion, Position, descend
@@ -52,7 +52,7 @@ class FirstStep:
     rng: Generator
     improved: Callable[[Position], None]
     is_final: bool
-    """The weights will not change, so the best end is refined."""
+    """The weights will not change, so the first search goes all the way, before any restart."""
     regresses: bool = False
     settled: bool = False
     """Some search has reached its aim."""
@@ -75,6 +75,10 @@ class FirstStep:
         """That of the best end."""
         return min(self._minima.ends).regression if self._minima.ends else self._pilot
 
+    @property
+    def is_refined(self) -> bool:
+        return self.is_final and self.regression is self._pilot
+
     def run(self) -> None:
         """Raises `Stop` if the budget ends."""
         evaluate, problem = self.estimator.evaluate, self.estimator.evaluate.problem
@@ -89,8 +93,7 @@ class FirstStep:
         evaluate.expect(starts.scouts(0)[1:], self.estimator.seeds[:1])  # beside the first search
         rule = Rule(1 + TUNING.most_waves * restarts, agreeing=2, is_conclusive=is_within_chance)
         multistart = Multistart(starts, self._search, rule, minima, side_by_side=1 + restarts)
-        # The budget may well end in a large model's restarts.
-        aim = Aim.FINE if self.is_final and is_large(problem) else Aim.BASIN
+        aim = Aim.FINE if self.is_final else Aim.BASIN
         if problem.stochastic:
             pilot = self._pilot.descend(self._criterion, problem.start, aim, self.improved)
             self.settled = self._pilot.arrived
@@ -99,15 +102,7 @@ class FirstStep:
                 self.regresses, multistart.begun = True, 1
                 multistart.side_by_side = max(restarts, 1)
         multistart.run(evaluate, self.rng)
-        self.settled, best = True, min(minima.ends)
-        if self.is_final and best.regression and not (best.regression is self._pilot and aim):
-            end = best.regression.descend(self._criterion, best.score.x, Aim.FINE, self.improved)
-            if best.regression.serves and end.ok:
-                refined = replace(end, loss=min(end.loss, best.score.loss))  # it stays the first
-                minima.ends = [
-                    _End(refined, best.regression),
-                    *(e for e in minima.ends if e is not best),
-                ]
+        self.settled = True
 
     def _search(self, x: Floats, own: Evaluate, rng: Generator) -> _End:
         criterion = Criterion(JacobianEstimator(own, self.estimator.seeds), self.whitening)

@@ -103,9 +103,11 @@ class Step:
         )
 
     @property
-    def near(self) -> bool:
-        """Whether the next step can be the last."""
-        return self.stage is not Stage.EARLY and self.move < TUNING.near and self.at_the_minimum
+    def next_stage(self) -> Stage:
+        if not self.weighting.problem.stochastic:
+            return Stage.FINAL
+        near = self.weighting.is_fixed or (self.move < TUNING.near and self.at_the_minimum)
+        return Stage.FINAL if near and self.stage is not Stage.EARLY else Stage.ROUGH
 
     @property
     def settled(self) -> bool:
@@ -114,6 +116,12 @@ class Step:
             most = math.inf if self.slopes.by_regression else TUNING.settled_if_fixed
             most = TUNING.settled if self.criterion.estimator.smooth else most
         return self.stage is Stage.FINAL and self.move < most and self.at_the_minimum
+
+    @property
+    def is_the_last(self) -> bool:
+        """Another would find the same slopes, or could not afford others."""
+        stuck = self.stage is Stage.FINAL and not self.move
+        return self.settled or stuck or self.slopes.by_regression
 
     @property
     def move(self) -> float:
@@ -150,7 +158,7 @@ class Stepper:
         if options.observed_n and options.simulated_n:
             sizes = sizes.as_stated(options.simulated_n / options.observed_n)
         few, sample = estimator.means(x[None])[0], self._sample(x, self._covariance_seeds(stage))
-        if more := self._seeds_for_the_level(sample):
+        if stage is Stage.FINAL and (more := self._seeds_for_the_level(sample)):
             sample = self._sample(x, more)
         simulated = sample.runs.mean(axis=0) if pools_runs(estimator) else few
         own = of_restrictions(objective, sizes.sampling_sd)
@@ -207,7 +215,7 @@ class Stepper:
         if not problem.stochastic:
             return []
         if self.weighting.is_fixed:
-            count = options.covariance_runs or TUNING.level_runs[0]
+            count = (stage is Stage.FINAL and options.covariance_runs) or TUNING.level_runs[0]
         elif stage is Stage.FINAL:
             count = options.runs_for_covariance(problem)
         else:
@@ -241,15 +249,16 @@ class Stepper:
         failed = int((~kept).sum())
         if kept.mean() < FEWEST_WORKING:
             raise NoCovarianceError(f"{failed:,} of the {len(asked):,} runs for it failed.")
+        runs, run_seeds = runs if kept.all() else runs[kept], np.array(asked)[kept]
+        odd = np.zeros(len(runs), bool)
         # A bootstrap is there to show such tails, and fixed weights do not suffer from them.
         if not (options.repeats or self.weighting.is_fixed):
-            kept[kept] = ~outliers(runs[np.ix_(kept, estimator.objective.fitted)])
-        odd = int((~kept).sum()) - failed
+            odd = outliers(runs, estimator.objective.fitted)
         (request,) = estimator.evaluate.requests(estimator.space.decode(x[None])[0], asked[:1])
         undefined = meter.gaps.near(request, estimator.objective)
         defined = (1 - undefined.shares).clip(1 / len(asked)) if undefined else 1
-        runs = runs if kept.all() else runs[kept]
-        return Sample(np.array(asked)[kept].tolist(), runs, failed, odd, defined)
+        runs = runs[~odd] if odd.any() else runs
+        return Sample(run_seeds[~odd].tolist(), runs, failed, int(odd.sum()), defined)
 
     def _covariance(self, sample: Sample, sizes: SampleSizes) -> tuple[Floats, ResidualCovariance]:
         """The data's own sd, and the covariance of the gaps, which has the simulation error too."""

@@ -22,6 +22,7 @@ from calibrant_core.methods.msm.moment_weights import (
     plain_weights,
 )
 from calibrant_core.methods.msm.options import Msm
+from calibrant_core.methods.msm.regression import is_large
 from calibrant_core.numerics.whitening import Whitening
 from calibrant_core.problem import Problem
 
@@ -84,8 +85,14 @@ class Weighting:
 
     @property
     def is_fixed(self) -> bool:
-        """Whether the weights are known before any run, so that one search serves."""
+        """Whether the weights are known before any run."""
         return bool(self.known[self.problem.objective.fitted].all())
+
+    @property
+    def searches_once(self) -> bool:
+        """Sharp weights give a distant start many poor minima, so the first search has plain ones.
+        A large model cannot afford to travel twice."""
+        return self.is_fixed and self.problem.stochastic and is_large(self.problem)
 
     @property
     def source(self) -> str:
@@ -122,7 +129,7 @@ class Weighting:
     def first(self, sd: Floats) -> Whitening:
         """For the first search. `sd` is a rough idea of each moment's noise."""
         objective, kind = self.problem.objective, self.kind
-        if self.is_fixed and self.given.sd[objective.fitted].any():
+        if self.searches_once:
             return self.weights(self.given, sd).whitening
         if self.follows_the_covariance:
             kind = "relative" if np.isnan(objective.sd[objective.fitted]).any() else "user"

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calibrant_core.arrays import Floats
+from calibrant_core.arrays import Floats, Mask
 from calibrant_core.evaluation.budget import Stop
 from calibrant_core.methods.posterior.study import Study
 from calibrant_core.runs import SEARCH_STREAM, seeds
@@ -43,24 +43,24 @@ def rounding_of(study: Study) -> Floats:
     problem, objective, evaluate = study.problem, study.objective, study.evaluate
     steps, pair = np.zeros(len(objective.observed)), seeds(problem.spec.seed, SEARCH_STREAM, 2)
 
-    def steady(runs: Floats) -> Floats:
-        """And not a count, which may well repeat by chance."""
-        first, second = runs[:, 0], runs[:, 1]
-        return np.asarray((first == second).all(axis=0) & (first % 1 != 0).any(axis=0))
+    def paired(xs: Floats) -> Floats:
+        """Indexed by seed and point. A value that a run lacks stays NaN."""
+        runs = evaluate.each_on(np.repeat(xs, 2, axis=0), pair * len(xs))
+        return np.stack([runs[::2], runs[1::2]])
+
+    def agree(runs: Floats) -> Mask:
+        return np.asarray(~(np.abs(runs[0] - runs[1]) > 0).any(axis=0))
 
     if not (problem.stochastic and study.unstated.any()):
         return steps
     with suppress(Stop):
-        runs = evaluate.replicates(problem.start[None], pair)
-        alike = study.unstated & (runs[0, 0] == runs[0, 1])
-        if alike.any():
-            others = evaluate.replicates(problem.space.sample(TUNING.other_points, study.rng), pair)
-            runs = np.vstack(
-                [runs, others[~np.isnan(others[..., study.unstated]).any(axis=(1, 2))]]
-            )
+        if (study.unstated & agree(runs := paired(problem.start[None]))).any():
+            others = paired(problem.space.sample(TUNING.other_points, study.rng))
+            first, second = runs = np.concatenate([runs, others], axis=1)
+            # A count may well repeat by chance.
+            steady = agree(runs) & ((first == second) & (first % 1 != 0)).any(axis=0)
             digits = objective.per_cell(lambda series: _last_digit(series.observed))
-            ranges = np.ptp(runs[:, 0], axis=0)
-            steps = np.where(
-                alike & steady(runs) & (ranges > 0), np.maximum(digits, TUNING.finest * ranges), 0
-            )
+            ranges = np.fmax.reduce(first) - np.fmin.reduce(first)
+            steady &= study.unstated & (ranges > 0)
+            steps = np.where(steady, np.maximum(digits, TUNING.finest * ranges), 0)
     return steps

@@ -25,7 +25,7 @@ from calibrant_core.methods.predict.observations import (
     observed,
 )
 from calibrant_core.methods.predict.options import BASELINE, TRIAL_SEEDS, Predict
-from calibrant_core.methods.predict.reading import Reading
+from calibrant_core.methods.predict.reading import Reading, fill_undefined
 from calibrant_core.methods.predict.variance_components import total_error
 from calibrant_core.parameters.space import Parameters
 from calibrant_core.problem import Problem
@@ -211,6 +211,7 @@ class _Prediction:
         simulated = {}
         for (name, reading), own in zip(readings.items(), places, strict=True):
             values = np.array([runs[at].values for at in own.flat]).reshape(*own.shape, -1)
+            self._diagnostics += fill_undefined(values, reading.rows, name)
             simulated[name] = _Simulated(
                 reading, values[0], values[1] if options.resample else None
             )
