@@ -252,3 +252,21 @@ def test_a_verdict_is_in_the_status_and_the_result_and_filters_the_list(client, 
     assert client.jobs(verdict="passed", search="verdict")["total"] == 2
     with pytest.raises(InputError, match="verdict"):
         client.jobs(verdict="splendid")
+
+
+def test_moments_with_a_covariance_file_and_their_tables_for_a_paper(api, client, tmp_path):
+    method = {"name": "msm", "weights": "diagonal", "covariance": {"file": "errors/s.csv"}}
+    target = {"name": "50% & more", "file": "observed.csv", "index": ["t"]}
+    folder = JobFolder(tmp_path, method=method, targets=[target])
+    folder.write("errors/s.csv", "0.0025,0,0\n0,0.0025,0\n0,0,0.0025\n")
+    job_id = client.submit(folder.path)["id"]
+    assert finished(api, job_id)["verdict"]["code"] == "failed_test"
+    result = client.result(job_id)
+    assert result["inference"]["parameters"]["b"]["se"] == pytest.approx(0.05 / 2**0.5, rel=1e-4)
+    latex = client.report(job_id, "latex", "moments")
+    assert r"50\% \& more: y at t 2 & $5.5$ & $0.05$ & $5.167$ & $-6.67$ \\" in latex
+    slope = result.to_frame("moment_sensitivity").query("parameter == 'b'")
+    assert list(slope.sensitivity) == pytest.approx([-0.5, 0, 0.5], abs=1e-5)
+    report = f"/jobs/{job_id}/report"
+    assert api.get(report, params={"format": "csv", "table": "other"}).status_code == 404
+    assert "What each estimate rests on" in api.get(report).text

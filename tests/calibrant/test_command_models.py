@@ -296,3 +296,24 @@ def test_doubts_about_the_data_and_the_command_are_named_together(tmp_path):
     said = run("check", folder.path, code=2).stderr
     assert "`missing: [-999]`" in said
     assert "Did you mean `seed`?" in said
+
+
+EMPTY_DETECTORS = """
+import random
+random.seed(os.environ["CALIBRANT_SEED"])
+with open("output.csv", "w") as file:
+    file.write("t,y\\n")
+    for t in (1, 2, 3):
+        y = p["a"] + p["b"] * t + random.gauss(0, 0.01)
+        file.write(f"{t},{MARK if t == 3 and random.random() < 0.3 else y}\\n")
+"""
+
+
+@pytest.mark.parametrize("mark", [-1, "NA"])
+def test_a_listed_mark_is_averaged_over_the_runs_that_have_the_value(tmp_path, mark):
+    output = {"output": {"file": "output.csv", "missing": [mark]}}
+    script = f"MARK = {mark!r}" + EMPTY_DETECTORS
+    result = calibrate(command_job(tmp_path, script, model=output).path, budget={"runs": 200})
+    assert result["best"]["parameters"] == pytest.approx({"a": 7 / 6, "b": 2}, abs=0.05)
+    assert result["runs"]["failed"] == 0
+    assert [bool(row.get("undefined")) for row in result.fit] == [False, False, True]

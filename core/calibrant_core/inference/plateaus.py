@@ -37,8 +37,8 @@ class Tuning:
     beyond_refitting: float = 10.0
     """A distance that is left after a refit, at which the Jacobian no longer holds."""
     bisections: int = 5
-    like_the_jacobian: float = 1.6
-    """Ends within this factor of the Jacobian's change nothing."""
+    like_the_jacobian: float = 2.5
+    """Ends within this factor of the Jacobian's are those of a mere bend, and change nothing."""
     negligible: float = 0.001
     """A distance to an end, as a share of the box."""
     held: float = 0.15
@@ -68,8 +68,7 @@ class Plateaus:
         spread = np.linalg.solve(np.eye(len(x)) + UNIFORM_PRECISION * covariance, covariance)
         widest = np.argsort(-fit.se, kind="stable")
         # The data see such a one, and a linear refit could not follow its ridge far.
-        slopes = np.linalg.norm(fit.whitening(fit.jacobian_t), axis=1)
-        on_a_ridge = (fit.se > TUNING.held) & (slopes * TUNING.held > 1)
+        on_a_ridge = (fit.se > TUNING.held) & fit.has_slopes
         tried = np.repeat(widest[(space.real & ~on_a_ridge)[widest]], 2)
         signs = np.resize([-1, 1], len(tried))
         goals = x[tried] + signs * TUNING.far * fit.se[tried]
@@ -104,11 +103,16 @@ class Plateaus:
     def _cells(self) -> Mask:
         objective = self.evaluate.problem.objective
         observed = np.arange(len(objective.fitted)) < objective.observed_cells.stop
-        return np.asarray(objective.fitted & observed & (self.fit.noise.sd > 0))
+        return np.asarray(objective.fitted & observed)
 
     @cached_property
     def _sd(self) -> Floats:
-        return np.where(self._cells, self.fit.noise.sd, np.inf)
+        """No value counts for more than it does in the fit, even one that hardly varies."""
+        sd, whitening = self.fit.noise.sd, self.fit.whitening
+        squares = whitening.root * whitening.root
+        weights = squares if squares.ndim == 1 else squares.sum(axis=0)
+        sd[whitening.fitted] = np.maximum(sd[whitening.fitted], (weights + 1e-300) ** -0.5)
+        return np.where(self._cells, sd, np.inf)
 
     @cached_property
     def _most_by_chance(self) -> float:

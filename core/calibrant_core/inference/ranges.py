@@ -145,8 +145,11 @@ class Ranges:
         prior = box.prior.within(self._flat, *box.places(self._ends)) if plateaus else box.prior
         self._laplace = Laplace(prior, place, centre, covariance)
 
-    def report(self, evaluate: Evaluate, if_noisy: str | None) -> Floats | None:
-        """Those that are `shown` keep the intervals that they have.
+    def report(
+        self, evaluate: Evaluate, if_noisy: str | None, resting: Mask | bool = False
+    ) -> Floats | None:
+        """Those that are `shown` keep the intervals that they have. The runs that check the draws
+        leave the `resting` ones at their estimates.
 
         For the bands, it gives the draws before they are bent, as steps in the searches' box.
         """
@@ -154,7 +157,9 @@ class Ranges:
         linear = straight = self._laplace.straight_draws(TUNING.draws, self._rng)
         if self._is_out_of_reach(linear):
             return None
-        laplace, excess = self._checked(evaluate, linear)
+        laplace, excess = self._laplace, 0.0
+        if not np.all(resting):
+            laplace, excess = self._checked(evaluate, np.where(resting, laplace.x, linear))
         if excess > 0:
             straight = laplace.straight_draws(TUNING.draws, self._rng)
         places = laplace.finished(straight)

@@ -29,6 +29,8 @@ class Tuning:
     its standard error to it, is not identified either. Along a curved valley, as of a product, it
     may move little here and much further on. Noise in the Jacobian alone moves one by up to half of
     this."""
+    determined: float = 0.15
+    """A standard error, as a share of the box."""
     singular: float = 1e-7
     """Of the Jacobian with unit columns. Finite differences are no more exact than this."""
     most_spread: float = 0.1
@@ -120,6 +122,11 @@ class LinearFit:
             (unseen > TUNING.dragged) & (unseen > TUNING.mostly_unseen * self.se) & (not self.fine)
         )
         return np.asarray((self.se > _HOPELESS[self.fine]) | dragged)
+
+    @property
+    def has_slopes(self) -> Mask:
+        """Whether the data would determine each parameter, were all the others known."""
+        return np.asarray(np.linalg.norm(self._jacobian, axis=0) * TUNING.determined > 1)
 
     @property
     def rank(self) -> int:

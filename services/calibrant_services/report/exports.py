@@ -39,7 +39,7 @@ class Export(NamedTuple):
     exact: Rows
 
 
-def _of_estimates(estimates: Estimates) -> Export:
+def of_estimates(estimates: Estimates) -> Export:
     """As printed, they are rounded, and have no column that is empty."""
     body = [[e.name, estimate(e.value), rough(e.se), interval(e.ci95)] for e in estimates.rows]
     kept = [at for at in range(4) if any(row[at] for row in body)]
@@ -52,7 +52,7 @@ def _of_estimates(estimates: Estimates) -> Export:
 
 def exports_of(data: JobData) -> dict[str, Export]:
     """The tables that a paper would print, by name."""
-    found = {ESTIMATES: _of_estimates(estimates)} if (estimates := estimates_of(data)) else {}
+    found = {ESTIMATES: of_estimates(estimates)} if (estimates := estimates_of(data)) else {}
     for view in views_of(data):
         for name, printed in view.printed.items():
             if len((table := printed(data)).rows) > 1:

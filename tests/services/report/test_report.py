@@ -239,7 +239,9 @@ def test_the_sample_of_runs_is_even_steady_and_takes_every_replication():
 
 
 NAMES = ["=cmd|' /C calc'!A0", "a_b & 50% {x} \\input{/etc/passwd} $#^~", "[a]|*b* <i>\n-- α Σ"]
-ESTIMATES = Estimates("Parameter", [Estimate(name, -1.5e-7, 0.25, [-1, 2]) for name in NAMES])
+ESTIMATES = exports.of_estimates(
+    Estimates("Parameter", [Estimate(name, -1.5e-7, 0.25, [-1, 2]) for name in NAMES])
+)
 
 
 def test_a_spreadsheet_gets_no_formula_and_every_number():

@@ -31,6 +31,7 @@ from calibrant_core.inference.summary import (
 from calibrant_core.inference.uncertainty import Empirical
 from calibrant_core.methods.msm.bootstrap import bootstrap
 from calibrant_core.methods.msm.misfit import Misfit
+from calibrant_core.methods.msm.regression import is_large
 from calibrant_core.methods.msm.remarks import assumptions, notes
 from calibrant_core.methods.msm.step import Step
 from calibrant_core.numerics.whitening import Whitening
@@ -75,7 +76,9 @@ class Assessment:
         self._gaps = gaps = objective.raw_residuals(step.end.simulated)
         self._on_edge = blocked(estimator.space, step.end.x)
         self._pressed = self._on_edge & (np.abs(self._to_the_minimum(step.fit)) > FAR * step.fit.se)
-        self._fit = fit = without(step.fit, self._pressed)
+        # Noise in such a one's slopes would tie the others to it.
+        self._flat = step.fit.unidentified & ~step.fit.has_slopes
+        self._fit = fit = without(step.fit, self._pressed | self._flat)
         findings.take_covariance(fit, self._on_edge)
         findings.assumptions += assumptions(step)
         self._widen_for_an_estimated_covariance()
@@ -232,7 +235,13 @@ class Assessment:
         covariance = covariance * ~pressed * ~pressed[:, None] + np.diag(pressed * _AT_A_BOUND**2)
         left = fit.post_fit_residuals(self._gaps)
         ranges = Ranges(findings, data, self._step.end.simulated, left, covariance, {}, pressed)
-        ranges.report(self._estimator.evaluate, None)
+        # Several open directions at once lead a large model's draws far off its curved ridge.
+        ranges.report(self._estimator.evaluate, None, resting=self._flat | is_large(problem))
+        if is_large(problem):
+            findings.assumptions.append(
+                "The moments follow their slopes over the ranges of the parameters that the data "
+                "do not determine."
+            )
         findings.reasons += [note for note in findings.notes if note.code is Code.NOT_IDENTIFIED]
         findings.notes = [note for note in findings.notes if note not in findings.reasons]
         findings.doubt_the_edge(pressed)

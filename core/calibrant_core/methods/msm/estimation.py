@@ -206,6 +206,11 @@ class _Estimation:
                 return [end, *ends[at + 1 :]]
         raise NoCovarianceError("No point was found at which every seed runs.")
 
+    @property
+    def _runs_for_ranges(self) -> int:
+        checked = self._weighting.is_fixed and not is_large(self._problem)
+        return runs_for_ranges(self._problem) if checked else 0
+
     def _runs_for_the_last_step(self) -> int:
         problem, budget = self._problem, self._problem.spec.budget.runs
         if not (self._weighting.is_fixed and budget):
@@ -217,7 +222,7 @@ class _Estimation:
         if problem.stochastic and is_large(problem) and not problem.spec.replications:
             whole = 2 * least
         most = max(TUNING.kept_share * budget, self._options.covariance_runs or 0)
-        return int(min(whole, most + 2 * count)) + runs_for_ranges(problem)
+        return int(min(whole, most + 2 * count)) + self._runs_for_ranges
 
     @contextmanager
     def _as_the_budget_allows(self) -> Iterator[None]:
@@ -246,7 +251,7 @@ class _Estimation:
                 x, stage = step.end.x, step.next_stage if left > 1 else Stage.FINAL
         if stage is not Stage.FINAL and regression and regression.iterate:
             x = regression.iterate.x
-        with meter.keeping(weighting.is_fixed * runs_for_ranges(problem)):
+        with meter.keeping(self._runs_for_ranges):
             step = self._taken(stepper.step(x, Stage.FINAL))
             with self._as_the_budget_allows():
                 while (left := left - 1) and not step.is_the_last:
