@@ -44,6 +44,8 @@ class Donors:
         new = table[worked]
         pool = new if self._runs is None else self._runs + new
         self._runs = pool[-TUNING.remembered * count :]
+        if not len(gappy):
+            return table
         values, scales = table.values.copy(), table.points.std(axis=0) + 1e-12
         for at in gappy:
             offsets = (pool.points - table.points[at]) / scales
