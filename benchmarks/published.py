@@ -55,7 +55,7 @@ def mroz(path: Path, seed: int) -> tuple[float, float]:
     job = {
         "parameters": parameters | {"sd": {"min": 0.05, "max": 3}},
         "targets": [{"file": "mroz.csv", "moments": moments}],
-        "method": "msm",
+        "method": {"name": "msm", "covariance": "model"},  # it has the data's own women
         "seed": seed,
     }
     estimates, errors = _found(solve(simulate, job, {"mroz.csv": path.read_bytes()})[0], [*_MROZ])
