@@ -102,7 +102,7 @@ class Msm(Options):
     """The size of the sample that one run simulates. For a model that draws its shocks once, the
     two sizes give the simulation error."""
 
-    @field_validator("covariance", mode="plain")
+    @field_validator("covariance", mode="before")
     @classmethod
     def _a_word_or_a_file(cls, given: Any) -> Any:
         if isinstance(given, dict):
