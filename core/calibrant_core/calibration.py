@@ -65,13 +65,17 @@ def calibrate(problem: Problem, backend: Backend, restart: Restart | None = None
     outcome = method.run(problem, evaluate, rngs.method, options)
     simulated = outcome.best.simulated if outcome.best else None
     fit = _fit(problem, outcome)
-    if outcome.best and fit and evaluate.problem.stochastic:
-        (at_the_answer,) = evaluate.requests(outcome.best.parameters, [0])
-        if undefined := meter.gaps.near(at_the_answer, problem.objective):
-            outcome = outcome.noting(undefined.diagnostics(problem.objective))
-            for at in np.flatnonzero(undefined.shares[: len(fit)]):
-                fit[at]["undefined"] = undefined.shares[at]
-    settings = {"stochastic": evaluate.problem.stochastic, "replications": len(evaluate.seeds)}
+    stochastic = evaluate.problem.stochastic
+    if (
+        fit
+        and stochastic
+        and outcome.best
+        and (undefined := evaluate.undefined_near(outcome.best.parameters))
+    ):
+        outcome = outcome.noting(undefined.diagnostics(problem.objective))
+        for at in np.flatnonzero(undefined.shares[: len(fit)]):
+            fit[at]["undefined"] = undefined.shares[at]
+    settings = {"stochastic": stochastic, "replications": len(evaluate.seeds)}
     settings |= {"batch": options.batch} if "batch" in options.model_fields_set else {}
     document: Document = strict(
         {

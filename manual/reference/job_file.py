@@ -40,6 +40,7 @@ _SECTIONS = {
 }
 _OPTION_GROUPS = {
     "PointsFile": "A file of points",
+    "CovarianceFile": "A covariance file",
     "Robustness": "The robustness check",
     "Response": "The response check",
     "LongRun": "The long-run check",

@@ -13,6 +13,7 @@ from numpy.random import Generator
 from calibrant_core.arrays import Floats
 from calibrant_core.evaluation.ahead import Ahead
 from calibrant_core.evaluation.budget import BudgetMeter, Stop
+from calibrant_core.evaluation.gaps import Undefined
 from calibrant_core.evaluation.imputation import Donors
 from calibrant_core.evaluation.lockstep import lockstep
 from calibrant_core.evaluation.pipeline import Pending
@@ -204,6 +205,10 @@ class Evaluate:
         size = len(self.problem.objective.observed)
         found = [by_seed(runs[at * count : (at + 1) * count], size) for at in range(len(xs))]
         return found[0][None] if len(xs) == 1 else np.reshape(found, (len(xs), count, size))
+
+    def undefined_near(self, point: Parameters) -> Undefined | None:
+        """How often the runs there have lacked each value, if any run has."""
+        return self.meter.gaps.near(self.requests(point, [0])[0], self.problem.objective)
 
     def each_on(self, xs: Floats, run_seeds: Sequence[int]) -> Floats:
         """One run at each point, on the seed in the same place. A failed one is all NaN."""

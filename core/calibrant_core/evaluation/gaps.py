@@ -31,9 +31,13 @@ class Undefined:
     """For each target, of the runs."""
     runs: int
 
+    @property
+    def defined(self) -> Floats:
+        """The shares of the runs that count in each mean. None is 0."""
+        return np.asarray((1 - self.shares).clip(1 / self.runs))
+
     def diagnostics(self, objective: Objective) -> list[Diagnostic]:
-        shares = np.where(objective.holdouts, 0, self.shares)
-        if not (count := int(np.count_nonzero(shares))):
+        if not (count := int(np.count_nonzero(shares := self.shares))):
             return []
         worst = np.argsort(-shares, kind="stable")[: min(count, _MOST_NAMED)]
         named = listing(f"{objective.label(int(at))} ({shares[at]:.0%})" for at in worst)
@@ -41,7 +45,7 @@ class Undefined:
             f"Some of the {self.runs:,} runs near the answer lacked {counted(count, 'value')}. "
             f"Each is the mean of the runs that have it. The most often undefined: {named}."
         )
-        if shares.max() == 1:
+        if (shares[~objective.holdouts] == 1).any():
             return [Code.RARELY_DEFINED.withholds(text)]
         return [
             (Code.RARELY_DEFINED if shares.max() > TUNING.rare else Code.UNDEFINED_VALUES).says(

@@ -4,7 +4,7 @@ Such a run has no replications to be averaged with. So it takes each value that 
 nearby that has it, moved to its own point along a regression on those runs: the local residual
 draws of [schenker1996]. That keeps the value's mean, slopes and spread among the runs that have it.
 
-Where no run nearby has a value, the run counts as failed. So no point gains by losing a target.
+Where hardly any run nearby has a value, the run counts as failed. So no point gains by losing a target.
 """
 
 from dataclasses import dataclass, replace
@@ -18,8 +18,10 @@ from calibrant_core.tuning import PerParameter
 
 @dataclass(frozen=True)
 class Tuning:
-    neighbours: PerParameter = PerParameter(3, 30)
+    neighbours: PerParameter = PerParameter(3, 60)
     """Enough for a regression, and to find a value that one run in ten has."""
+    fewest_donors: int = 4
+    """Copies of fewer would pass for a model with no noise, and a search would close in on it."""
     remembered: int = 4
     """Times the neighbours: the earlier runs among which those are sought."""
     ridge: float = 0.5
@@ -55,7 +57,7 @@ class Donors:
         return replace(table, values=values)
 
     def _drawn(self, offsets: Floats, values: Floats) -> Floats:
-        """For each column, at an offset of 0. It is NaN if no row has one."""
+        """For each column, at an offset of 0. It is NaN if too few rows have one."""
         have, cells = ~np.isnan(values), np.arange(values.shape[1])
         design = np.column_stack([np.ones(len(offsets)), offsets / (offsets.std(axis=0) + 1e-12)])
         ridge = np.diag(np.r_[1e-9, np.full(offsets.shape[1], TUNING.ridge)])
@@ -64,4 +66,24 @@ class Donors:
         slopes = np.linalg.solve(weighted @ design + ridge, pulls)[:, 1:, 0]
         donors = np.argmax(have * (1 + self._rng.random(have.shape)), axis=0)
         moved = values[donors, cells] - (design[donors, 1:] * slopes).sum(axis=1)
+        moved[have.sum(axis=0) < TUNING.fewest_donors] = np.nan
         return np.asarray(moved.clip(np.fmin.reduce(values), np.fmax.reduce(values)))
+
+
+def imputed_by_draw(values: Floats) -> Floats:
+    """Of runs by draw of the parameters, seed and value. Each gap is drawn from a one-way model of
+    random effects, and the mean stays that of the runs that have the value."""
+    have, rng = ~np.isnan(values), np.random.default_rng(0)  # scenarios then stay paired
+    counts, known = have.sum(axis=1), np.where(have, values, 0)
+    total, draws = counts.sum(axis=0), np.count_nonzero(counts, axis=0)
+    with np.errstate(all="ignore"):
+        mean, own = known.sum(axis=(0, 1)) / total, known.sum(axis=1) / counts.clip(1)
+        within = ((have * (known - own[:, None])) ** 2).sum(axis=(0, 1)) / (total - draws).clip(1)
+        whole = ((have * (known - mean)) ** 2).sum(axis=(0, 1)) / (total - 1).clip(1)
+        between = (whole - within).clip(0)
+        trust = counts * between / (counts * between + within + 1e-300)
+        centres = trust * (own - mean) + np.sqrt(between * (1 - trust)) * rng.normal(size=own.shape)
+        drawn = (centres[:, None] + np.sqrt(within) * rng.normal(size=values.shape)) * ~have
+        drawn += mean - drawn.sum(axis=(0, 1)) / (~have).sum(axis=(0, 1)).clip(1)
+    low, high = (extreme.reduce(values, axis=(0, 1)) for extreme in (np.fmin, np.fmax))
+    return np.where(have, values, drawn.clip(low, high))

@@ -205,7 +205,9 @@ class _Inference:
 
     def _linearised(self) -> LinearFit:
         objective, estimator, errors = self._objective, self._estimator, self._errors
-        errors.learn(measure_sizes(estimator, self.best.x), *self._runs_at_the_best())
+        sizes, (runs, count) = measure_sizes(estimator, self.best.x), self._runs_at_the_best()
+        undefined = estimator.evaluate.undefined_near(self.best.parameters)
+        errors.learn(sizes, runs, count * (undefined.defined if undefined else np.ones(1)))
         noise, whitening = errors.noise(self._simulated, int(estimator.free.sum()))
         given = self._linearisation
         self._jacobian_t = given.jacobian_t if given else self._slopes(whitening)

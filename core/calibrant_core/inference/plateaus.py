@@ -75,16 +75,21 @@ class Plateaus:
         goals = goals.clip(TUNING.off_the_bound, 1 - TUNING.off_the_bound)
         along = spread[tried] / (spread[tried, tried][:, None] + 1e-300)
         xs = space.repair(x + (goals - x[tried])[:, None] * along, x)
-        runs, _ = self.evaluate.submit_draws(xs, _STREAM).wait()
-        tried, signs, xs = tried[: len(runs)], signs[: len(runs)], xs[: len(runs)]
-        changes = self._changes(runs.values - self.simulated)
+        if not (count := int(min(len(xs), self.evaluate.meter.left))):
+            return []
+        tried, signs, xs = tried[:count], signs[:count], xs[:count]
+        own_seeds = seeds(self.evaluate.problem.spec.seed, _STREAM, count)
+        runs = self.evaluate.each_on(xs, own_seeds)
+        # A value that a run lacks says nothing against the Jacobian.
+        changes = self._changes(runs - self.simulated)
+        changes = np.where(np.isnan(runs), (xs - x) @ fit.jacobian_t * self._cells, changes)
         moves, sd = (xs - x)[np.arange(len(xs)), tried], self._sd
         expected = signs * moves / fit.se[tried]
         found = signs * (changes * fit.response[tried]).sum(axis=1) / fit.se[tried]
         flat = (expected > Z95) & (found < expected / 2)
         own = ((moves[:, None] * fit.jacobian_t[tried] / sd) ** 2).sum(axis=1)
         steep = ((changes / sd) ** 2).sum(axis=1) > TUNING.steeper**2 * own + self._most_by_chance
-        return list(map(int, np.unique(tried[(flat | steep) & runs.has_values])))
+        return list(map(int, np.unique(tried[flat | steep])))
 
     def ends(self, suspects: list[int]) -> Ends:
         """Of those whose profiles do differ from the Jacobian's."""
@@ -155,7 +160,9 @@ class Plateaus:
             (moved,) = space.repair((moved - movable.response @ first.mean(axis=0))[None], moved)
         for count in TUNING.run_counts:
             if len(differences := self._differences(moved, count)) < 2:
-                return True
+                if count == TUNING.run_counts[-1] or not self.evaluate.meter.gaps:
+                    return not self.evaluate.meter.gaps
+                continue  # these few seeds may all lack a value
             left = differences - differences @ others.response.T @ others.jacobian_t
             linear = differences @ fit.response[at] / fit.se[at]
             scores = np.array(

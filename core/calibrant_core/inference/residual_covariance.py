@@ -189,9 +189,11 @@ def laid_out(objective: Objective, cells: Mask, of: Callable[[MicroData], Floats
     return objective.changes(objective.raw_observed, deviations)
 
 
-def from_micro_data(objective: Objective, cells: Mask) -> ResidualCovariance:
+def from_micro_data(
+    objective: Objective, cells: Mask, of: Callable[[MicroData], Floats] = lambda m: m.deviations
+) -> ResidualCovariance:
     """A bootstrap of the observed rows, for those of the `cells` that have some."""
-    if not len(deviations := laid_out(objective, cells, lambda micro: micro.deviations)):
+    if not len(deviations := laid_out(objective, cells, of)):
         return ResidualCovariance.independent(np.zeros(len(cells)))
     used = (s.micro for s, part in objective.parts if s.micro and cells[part].any())
     dof = min(len(deviations) - 1, *(micro.resampler.degrees_of_freedom for micro in used))
@@ -201,13 +203,22 @@ def from_micro_data(objective: Objective, cells: Mask) -> ResidualCovariance:
 def stated(objective: Objective, cells: Mask) -> ResidualCovariance:
     """What the data themselves say: a bootstrap of their rows, brought to any stated `sd`."""
     sd, rows = np.where(cells, objective.sd, 0), from_micro_data(objective, cells)
-    return rows.scaled(np.fmin(sd / (rows.sd + 1e-300), 1)).at_least(sd)
+    least = np.abs(laid_out(objective, cells, lambda micro: micro.least_sd[None])).sum(axis=0)
+    return rows.scaled(np.fmin(sd / (rows.sd + 1e-300), 1)).at_least(
+        np.where(np.isnan(sd), least, sd)
+    )
 
 
-def with_fixed_draws(data: ResidualCovariance, sizes: Floats) -> ResidualCovariance:
+def with_fixed_draws(
+    objective: Objective, data: ResidualCovariance, sizes: Floats
+) -> ResidualCovariance:
     """A model that ignores its seed may have drawn its rows once. They then err as the data's do,
-    at their own number. `sizes` are those numbers over the data's."""
-    return data + data.scaled(sizes**-0.5) if np.isfinite(sizes).any() else data
+    at their own number. `sizes` are those numbers over the data's, and infinite for no draws."""
+    if not (drawn := np.isfinite(sizes) & ~objective.restrictions).any():
+        return data
+    has_rows = samples_of(objective) >= 0
+    rows = from_micro_data(objective, drawn & has_rows, lambda micro: micro.unstratified)
+    return data.plus_a_little((rows + data.only(~has_rows)).scaled(sizes**-0.5))
 
 
 def of_restrictions(objective: Objective, sampling_sd: Floats) -> ResidualCovariance:

@@ -18,21 +18,50 @@ from calibrant_core.targets.series import Series, Targets
 
 
 @dataclass(frozen=True)
+class Tuning:
+    fewest_draws: int = 30
+    """Nobody simulates by drawing fewer."""
+    nodes: float = 0.1
+    """The size over the data's, below which weighted rows are masses and not a sample."""
+
+
+TUNING = Tuning()
+
+
+@dataclass(frozen=True)
 class SampleSizes:
     rows: Floats
     """For each target, a run's effective rows over the data's. It is infinite if unknown."""
     sampling_sd: Floats
     objective: Objective
-    allows_for_clusters: bool = True
+    are_stated: bool = False
 
     @cached_property
     def ratios(self) -> Floats:
         """The variance of the data over that of a run. Unknown sizes are taken to be equal."""
-        effects = self.objective.per_cell(_design_effects) if self.allows_for_clusters else 1
+        effects = 1 if self.are_stated else self.objective.per_cell(_design_effects)
         return np.asarray(np.where(np.isfinite(self.rows), self.rows * effects, 1))
 
+    @property
+    def drawn_rows(self) -> Floats:
+        """Of a deterministic model: the `rows`, unless they are a grid or a quadrature's nodes.
+        Those are few, or carry weights and are far fewer than the data's."""
+        if self.are_stated:
+            return self.rows
+        drawn = self.rows.copy()
+        for series, part in self.objective.parts:
+            if micro := series.micro:
+                counts = micro.counts[:, micro.summary.moments.index(series.output)]
+                most = micro.counts.sum(axis=0).max()
+                ratio = np.sum(self.rows[part] * counts) / counts.sum()
+                if ratio * most < TUNING.fewest_draws or (
+                    micro.summary.weight and ratio < TUNING.nodes
+                ):
+                    drawn[part] = math.inf
+        return drawn
+
     def as_stated(self, ratio: float) -> "SampleSizes":
-        return replace(self, rows=np.full_like(self.rows, ratio), allows_for_clusters=False)
+        return replace(self, rows=np.full_like(self.rows, ratio), are_stated=True)
 
 
 def _design_effects(series: Series) -> Floats | float:

@@ -187,3 +187,44 @@ def test_a_prediction_and_a_holdout_are_averaged_too():
     method = {"name": "predict", "from": {key: result[key] for key in ("best", "inference")}}
     rows = solve(model, method=method, **job)[0]["details"]["predictions"]
     assert [row["mean"] for row in rows] == pytest.approx([OBSERVED.mean()] * (LOOPS + 3), abs=0.05)
+
+
+def seldom(share):
+    def model(p, seed):
+        rng = default_rng(seed)
+        often = p["x"] + 0.1 * rng.normal()
+        return {"often": often, "seldom": p["x"] + rng.normal() if rng.random() < share else np.nan}
+
+    return model
+
+
+WIDE = {"x": {"min": -10, "max": 10}}
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_value_that_most_runs_lack_keeps_its_own_spread_in_the_error(seed):
+    targets = [{"values": {"seldom": 1}, "sd": 0.1} | SKIP]
+    result, _ = solve(
+        seldom(0.2), parameters=WIDE, targets=targets, budget={"runs": 1000}, seed=seed
+    )
+    # Its sd of 1 is known from some twenty runs, and so to about 16%.
+    assert result["inference"]["parameters"]["x"]["se"] == pytest.approx(1, rel=0.5)
+
+
+def test_a_predictions_gaps_do_not_pass_for_estimation_error():
+    job = {"parameters": WIDE, "targets": [{"values": {"often": 1, "seldom": 1}} | SKIP]}
+    fit, _ = solve(seldom(0.3), **job | {"targets": [{"values": {"often": 1}, "sd": 0.1}]})
+    method = {"name": "predict", "from": {key: fit[key] for key in ("best", "inference")}}
+    _, row = solve(seldom(0.3), method=method, replications=6, **job)[0]["details"]["predictions"]
+    # About a hundred degrees of freedom give that variance to 14%.
+    assert row["variance"]["simulation"] == pytest.approx(1, rel=0.4)
+    assert row["variance"]["estimation"] < 0.4
+
+
+def test_sensitivity_averages_over_a_points_replications():
+    targets = [{"values": {"often": 1, "seldom": 1}} | SKIP]
+    job = {"parameters": WIDE, "targets": targets, "replications": 20, "budget": {"runs": 2000}}
+    result, _ = solve(seldom(0.4), method="sensitivity", **job)
+    totals = {row["output"]: row["total"] for row in result["details"]["sensitivity"]}
+    assert totals["seldom"] == pytest.approx(1, abs=0.05)
+    assert not any("lack" in warning for warning in result["warnings"])

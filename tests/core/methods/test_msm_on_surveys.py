@@ -1,10 +1,12 @@
 """`msm` with the errors from the data, and on models that the data reject."""
 
+import io
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.random import default_rng
-from scipy import stats
+from scipy import special, stats
 
 from benchmarks import careers, misfit
 from calibrant_core.errors import InputError
@@ -428,3 +430,82 @@ def test_each_row_of_two_samples_is_counted_once():
     assert [row["target"] for row in result["fit"]] == ["us", "us", "uk", "uk"]
     with pytest.raises(InputError, match="has this name and the same rows"):
         problem(files, targets=two_samples(name="one")[1])
+
+
+@pytest.mark.parametrize("sides", ["both", "rows"])
+def test_a_covariance_in_another_order_is_matched_whatever_the_targets_name(sides):
+    frame = pd.DataFrame(np.diag([0.09, 0.04, 0.01]), list("cba"), list("cba"))
+    frame = frame if sides == "both" else frame.set_axis(["V1", "V2", "V3"], axis=1)
+    targets = [{"name": "us", "values": {"a": 1, "b": 1, "c": 1}}]
+
+    def sds(text):
+        found = fitted(
+            lambda p, _: dict.fromkeys("abc", p["mu"]),
+            targets,
+            files={"s.csv": text},
+            covariance={"file": "s.csv"},
+        )
+        return [moment["data_sd"] for moment in found["details"]["moments"]]
+
+    assert sds(frame.to_csv()) == pytest.approx([0.1, 0.2, 0.3])
+    with pytest.raises(InputError, match="`c` is not in the place of that moment"):
+        sds(frame.to_csv().replace("b", "other"))
+
+
+def test_two_sheets_of_one_workbook_are_two_samples():
+    samples = np.sort(default_rng(5).normal(2, 1, (2, 500)))
+    with pd.ExcelWriter(book := io.BytesIO()) as writer:
+        for name, x in zip("ab", samples, strict=True):
+            pd.DataFrame({"x": x}).to_excel(writer, sheet_name=name, index=False)
+    targets = [{"file": "d.xlsx", "sheet": name, "moments": ["mean(x)"]} for name in "ab"]
+    result = fitted(shifted(1), targets, files={"d.xlsx": book.getvalue()})
+    assert of(result)["se"] == pytest.approx(stats.sem(samples.ravel()), rel=BOOTSTRAP + SLOPES)
+
+
+def test_one_target_may_name_the_strata_and_another_the_clusters():
+    stratum = PERSON % 2
+    files = {"d.csv": pd.DataFrame({"x": PANEL + 3 * stratum, "c": PERSON, "s": stratum}).to_csv()}
+    targets = [{"file": "d.csv", "moments": ["mean(x)"], "strata": "s"}]
+    targets += [{"file": "d.csv", "moments": ["sd(x)"], "cluster": "c", "role": "holdout"}]
+    result = fitted(shifted(1), targets, files=files, covariance="data")
+    assert of(result)["se"] == pytest.approx(stats.sem(PANEL[::5]), rel=BOOTSTRAP + SLOPES)
+
+
+def test_the_bootstraps_intervals_allow_for_the_misfit_too():
+    def circle(p, seed):
+        return {"m": [np.cos(p["mu"]), np.sin(p["mu"])]}
+
+    targets, bounds = [{"values": {"m": [0.3, 0.4]}, "sd": 0.05}], {"mu": {"min": -1, "max": 3}}
+    result = fitted(circle, targets, bounds, bootstrap=True)
+    assert np.ptp(of(result)["ci95"]) == pytest.approx(3.92 * 0.1, rel=0.15)
+
+
+def test_the_nodes_of_a_quadrature_are_no_draws():
+    nodes, weights = special.roots_hermitenorm(15)
+    target = mean_of(x=X, w=np.ones(500)) | {"weight": "w"}
+    result = fitted(lambda p, _: {"x": p["mu"] + nodes, "w": weights}, [target])
+    assert of(result)["se"] == pytest.approx(stats.sem(X), rel=BOOTSTRAP)
+
+
+def test_shocks_that_are_drawn_once_gain_nothing_from_the_datas_strata():
+    x = X + 3 * (stratum := np.arange(500) % 2) - 2
+    result = fitted(
+        lambda p, _: {"x": p["mu"] + 1.6 * DRAWS[:500]}, [mean_of(x=x, s=stratum) | {"strata": "s"}]
+    )
+    assert of(result)["se"] == pytest.approx(np.hypot(stats.sem(X), stats.sem(x)), rel=BOOTSTRAP)
+
+
+def test_a_tiny_group_whose_rows_happen_to_agree_does_not_take_over_the_fit():
+    group, rows = np.r_[np.arange(498) % 3, 3, 3], np.repeat(np.arange(4), 50_000)
+    target = mean_of(x=np.r_[X[:498], 2.8, 2.81], g=group) | {"by": ["g"]}
+    result = fitted(lambda p, _: {"g": rows, "x": p["mu"] + 0 * rows}, [target], restarts=0)
+    assert of(result)["estimate"] == pytest.approx(X.mean(), abs=0.5 * stats.sem(X))
+    assert of(result)["se"] == pytest.approx(stats.sem(X), rel=0.15)
+
+
+def test_groups_that_are_single_clusters_show_no_errors():
+    group = np.arange(500) % 10
+    target = mean_of(x=X, g=group) | {"by": ["g"], "cluster": "g"}
+    result = fitted(lambda p, seed: shifted()(p, seed) | {"g": group}, [target])
+    assert of(result)["se"] is None
+    assert not result["inference"]["reliable"]

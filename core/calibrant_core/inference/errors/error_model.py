@@ -102,7 +102,7 @@ class ErrorModel:
             return "The errors are independent, and their standard deviations are the `sd` given."
         return "The errors are independent, and equally large once weighted."
 
-    def learn(self, sizes: SampleSizes, runs: Floats, averaged: int) -> None:
+    def learn(self, sizes: SampleSizes, runs: Floats, averaged: Floats | float) -> None:
         """`runs` are a stochastic model's at the best point, and `averaged` made its mean."""
         objective = self._objective
         self._of_restrictions = of_restrictions(objective, sizes.sampling_sd)
@@ -113,7 +113,9 @@ class ErrorModel:
                 data = _the_larger(stated(objective, has_rows), data)
             self._known = data + one.scaled(averaged**-0.5)
         elif self.all_stated:
-            self._known = with_fixed_draws(stated(objective, ~objective.restrictions), sizes.rows)
+            self._known = with_fixed_draws(
+                objective, stated(objective, ~objective.restrictions), sizes.drawn_rows
+            )
 
     def noise(
         self, simulated: Floats, rank: int, fit: LinearFit | None = None

@@ -37,6 +37,7 @@ from calibrant_core.methods.msm.step import Step
 from calibrant_core.numerics.whitening import Whitening
 from calibrant_core.optimise.criterion import Position
 from calibrant_core.parameters.step_sizes import whole_steps
+from calibrant_core.targets.series import Series
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,8 @@ class Tuning:
     """The same for a redundant one, in its sd."""
     differs: int = 3
     """Standard errors by which a rival's parameter is named as different."""
+    fewest_dof: int = 3
+    """Behind a moment's variance, over all its groups."""
     understated: float = 1.5
     """If the model's runs give a standard error so many times that of the data's bootstrap, the
     rows are probably not independent."""
@@ -86,6 +89,7 @@ class Assessment:
         self._allow_for_the_misfit()
         self._check_the_bounds()
         self._check_the_rows_independence()
+        self._check_the_rows_number()
         self._keep_to_ranges()
         findings.test_restrictions(fit, gaps)
         findings.check_restrictions_met(fit, gaps)
@@ -282,6 +286,23 @@ class Assessment:
                 "model`. If they do not, give `covariance: data`.",
             )
 
+    def _check_the_rows_number(self) -> None:
+        def dof(series: Series) -> Floats | float:
+            if not (micro := series.micro):
+                return math.inf
+            own = micro.degrees_of_freedom[:, micro.summary.moments.index(series.output)]
+            return np.full(len(own), own.sum())
+
+        few = self._weighting.known & self._weighting.bootstrapped
+        few &= self._objective.per_cell(dof) < TUNING.fewest_dof
+        if few.any():
+            self.findings.withhold(
+                Code.NO_INTERVALS,
+                f"{listing(map(self._objective.label, np.flatnonzero(few).tolist()))} rest on too "
+                "few rows or clusters to show their errors, so there are no intervals. A group "
+                "that is a single cluster shows none. Give an `sd`, or `covariance: model`.",
+            )
+
     def _check_what_was_left_out(self) -> None:
         """A moment that cannot be weighted can still be plainly missed."""
         step, objective = self._step, self._objective
@@ -333,6 +354,10 @@ class Assessment:
                 "intervals may be too narrow.",
             )
         if len(xs) >= 0.5 * wanted:
+            # The repeats vary the moments alone, as the ordinary sandwich does.
+            assert findings.covariance is not None
+            factors = np.sqrt(np.diag(findings.covariance)) / (self._fit.se + 1e-300)
+            xs = space.repair(findings.x + (xs - findings.x) * factors.clip(1), findings.x)
             columns = space.columns(xs)
             findings.bootstrap = Empirical(
                 {name: columns[name] for name in space.scalars}, "weibull"

@@ -1,7 +1,7 @@
 """The moments' covariance, from a square table of the user's."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -48,9 +48,9 @@ def read_covariance(given: CovarianceFile, data: bytes, objective: Objective) ->
     ]:
         problem = "this differs from its mirror image, and a covariance is symmetric. Correct it."
         raise table.refusal(row, names[column], problem)
-    labels = objective.labels()
-    root = np.zeros((len(cells), len(labels)))
-    root[:, cells[_order(names, [labels[cell] for cell in cells])]] = _root(matrix, sd, given.file)
+    order = _order([names, _beside(given, data, len(cells))], objective, cells, given.file)
+    root = np.zeros((len(cells), len(objective.observed)))
+    root[:, cells[order]] = _root(matrix, sd, given.file)
     return ResidualCovariance.of_a_root(root)
 
 
@@ -74,6 +74,15 @@ def _square(given: CovarianceFile, data: bytes, choices: dict[int, Ints]) -> tup
     )
 
 
+def _beside(given: CovarianceFile, data: bytes, size: int) -> list[str]:
+    """The rows' labels, if they have any. Their column may have no name."""
+    with suppress(InputError), doubts_set_aside():
+        table = read_table(data, given.file, given.model_copy(update={"names": ["moment"]}))
+        if (len(table), len(table.columns)) == (size, size + 1):
+            return list(map(str, table.keys("moment")))
+    return []
+
+
 def _are_labels(cells: list[str] | list[str | int | float]) -> bool:
     """Words, or the numbers of the moments."""
     keys = list(map(key_part, cells))
@@ -81,11 +90,26 @@ def _are_labels(cells: list[str] | list[str | int | float]) -> bool:
     return all(isinstance(key, str) for key in keys) or any(keys == each for each in counts)
 
 
-def _order(names: list[str], labels: list[str]) -> Ints:
-    """Columns that bear the moments' own labels may be in any order."""
-    places = {folded(label): at for at, label in enumerate(labels)}
-    found = [places.get(folded(name), -1) for name in names]
-    return np.array(found) if sorted(found) == list(range(len(labels))) else np.arange(len(labels))
+def _order(sides: list[list[str]], objective: Objective, cells: Ints, source: str) -> Ints:
+    """Labels above or beside the table that are the moments' own may be in any order."""
+    every, places = list(objective.cells()), dict[str, set[int]]()
+    for at, (series, row) in enumerate(every[cell] for cell in cells):
+        key = " ".join(map(str, series.key(row).values()))
+        names = (series.label(row), replace(series, target="").label(row), f"{series.output} {key}")
+        for name in (*names, *[key] * isinstance(key_part(key), str)):
+            places.setdefault(folded(name), set()).add(at)
+    known = {name: min(own) for name, own in places.items() if name and len(own) == 1}
+    for labels in sides:
+        found = [known.get(folded(label)) for label in labels]
+        if set(found) == set(range(len(cells))):
+            return np.array(found)
+        for at in (at for at, place in enumerate(found) if place not in (None, at)):
+            raise InputError(
+                f"`{labels[at]}` is not in the place of that moment, and other labels name none. "
+                "Put the table in the order that `calibrant check` lists, or use its labels.",
+                source=source,
+            )
+    return np.arange(len(cells))
 
 
 def _root(matrix: Floats, sd: Floats, source: str) -> Floats:

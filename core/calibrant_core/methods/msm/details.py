@@ -16,6 +16,8 @@ from calibrant_core.result_types import Number
 
 class Moment(TypedDict):
     moment: str
+    scale: NotRequired[str]
+    """`log`, `sqrt` or `boxcox` for a target with a transform, and otherwise empty."""
     observed: NotRequired[Number]
     simulated: NotRequired[Number]
     sd: float
@@ -90,11 +92,14 @@ def _moments(step: Step) -> list[Moment]:
         objective.compared(step.end.simulated),
         step.fit.jacobian_t / units[:, None],
     )
+    transforms = (series.spec.transform or "" for series, _ in objective.cells())
+    scales = [each if isinstance(each, str) else "boxcox" for each in transforms]
     fit = without(step.fit, on_edge := blocked(space, step.end.x))
     response = fit.response * np.where(on_edge, np.nan, units)[:, None]
     return [
         Moment(
             moment=labels[c],
+            scale=scales[c],
             observed=objective.observed[c],
             simulated=simulated[c],
             sd=sd[c],

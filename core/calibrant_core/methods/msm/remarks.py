@@ -39,7 +39,7 @@ def _of_the_data(step: Step) -> str:
 def _of_the_model(step: Step) -> str:
     weighting, fitted = step.weighting, step.weighting.problem.objective.fitted
     if not weighting.problem.stochastic:
-        if not len(rows := step.sizes.rows[fitted & np.isfinite(step.sizes.rows)]):
+        if not len(rows := step.sizes.drawn_rows[fitted & np.isfinite(step.sizes.drawn_rows)]):
             return (
                 "The model has no simulation error. If it draws its shocks once, give `observed_n` "
                 "and `simulated_n`."

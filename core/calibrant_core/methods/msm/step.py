@@ -254,9 +254,8 @@ class Stepper:
         # A bootstrap is there to show such tails, and fixed weights do not suffer from them.
         if not (options.repeats or self.weighting.is_fixed):
             odd = outliers(runs, estimator.objective.fitted)
-        (request,) = estimator.evaluate.requests(estimator.space.decode(x[None])[0], asked[:1])
-        undefined = meter.gaps.near(request, estimator.objective)
-        defined = (1 - undefined.shares).clip(1 / len(asked)) if undefined else 1
+        undefined = estimator.evaluate.undefined_near(estimator.space.decode(x[None])[0])
+        defined = undefined.defined if undefined else 1
         runs = runs[~odd] if odd.any() else runs
         return Sample(run_seeds[~odd].tolist(), runs, failed, int(odd.sum()), defined)
 
@@ -264,7 +263,9 @@ class Stepper:
         """The data's own sd, and the covariance of the gaps, which has the simulation error too."""
         estimator, weighting = self.estimator, self.weighting
         if not sample.seeds:
-            return weighting.given.sd, with_fixed_draws(weighting.given, sizes.rows)
+            return weighting.given.sd, with_fixed_draws(
+                estimator.objective, weighting.given, sizes.drawn_rows
+            )
         one = between_seeds(estimator.objective, sample.runs)
         averaged = len(sample.seeds if pools_runs(estimator) else estimator.seeds) * sample.defined
         data = weighting.of_the_data(one, sizes.ratios)

@@ -8,12 +8,13 @@ import numpy as np
 from calibrant_core.arrays import Floats
 from calibrant_core.diagnostics import Code, Diagnostic
 from calibrant_core.errors import InputError, listing
+from calibrant_core.evaluation.imputation import imputed_by_draw
 from calibrant_core.evaluation.output_series import described, output_series
 from calibrant_core.formats.run_outputs import Outputs, is_undefined
 from calibrant_core.inference.sample_sizes import replicate_join
 from calibrant_core.methods.predict.options import Predict
 from calibrant_core.problem import Problem
-from calibrant_core.runs import UnusableOutputError, filled
+from calibrant_core.runs import UnusableOutputError
 from calibrant_core.targets.joining.join import Join
 from calibrant_core.targets.series import Series, Targets
 
@@ -59,15 +60,14 @@ class Reading:
 
 
 def fill_undefined(values: Floats, rows: list[dict[str, Any]], scenario: str) -> list[Diagnostic]:
-    """In place, from the other seeds of a draw, or else from the other draws.
+    """In place, so that the variance within draws and between them stays as it is.
 
     `values` are indexed by sample, draw, seed and value, and begin with those of the `rows`.
     """
     undefined = is_undefined(values)
     cells = undefined.any(axis=(0, 1, 2)) & (undefined == np.isnan(values)).all(axis=(0, 1, 2))
     for sample in values if cells.any() else ():
-        by_draw = np.array([filled(draw) for draw in sample[..., cells]])
-        sample[..., cells] = filled(by_draw.reshape(len(sample), -1)).reshape(by_draw.shape)
+        sample[..., cells] = imputed_by_draw(sample[..., cells])
     if not (shares := (undefined.mean(axis=(0, 1, 2)) * cells)[: len(rows)]).any():
         return []
     outputs = dict.fromkeys(rows[at]["output"] for at in np.flatnonzero(shares))

@@ -14,7 +14,7 @@ from calibrant_core.errors import InputError, JobFailedError, listing
 from calibrant_core.evaluation.budget import BudgetMeter
 from calibrant_core.evaluation.output_series import described, output_series
 from calibrant_core.evaluation.trial import differ, nothing_works
-from calibrant_core.formats.run_outputs import Outputs
+from calibrant_core.formats.run_outputs import UNDEFINED, Outputs, is_undefined
 from calibrant_core.keys.parts import TIME_NAME, spelled
 from calibrant_core.parameters.step_sizes import ASTRONOMICAL
 from calibrant_core.problem import Problem
@@ -177,11 +177,15 @@ class Reading:
         loss = math.inf
         try:
             if self._compared or self._objective.is_an_output:
-                loss = self._objective.loss(self._objective.read(outputs, parameters))
+                read = self._objective.read(outputs, parameters)
+                loss = (
+                    UNDEFINED if self._objective.lacking(read).any() else self._objective.loss(read)
+                )
         except UnusableOutputError as error:
             errors.append(error)
         values = np.concatenate([*parts, [loss] * (1 + self._with_loss)])
         usable = np.abs(values) < ASTRONOMICAL  # a variance of larger ones would overflow
+        usable |= is_undefined(values)
         if not usable[:-1].any():
             nothing = "The model returned no finite value of the outputs."
             if len(huge := values[:-1][np.isfinite(values[:-1])]):

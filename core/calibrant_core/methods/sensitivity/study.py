@@ -10,9 +10,10 @@ from calibrant_core.errors import JobFailedError, counted
 from calibrant_core.evaluation.evaluate import Evaluate
 from calibrant_core.evaluation.trial import nothing_works
 from calibrant_core.exploration.factors import Factors
+from calibrant_core.formats.run_outputs import is_undefined
 from calibrant_core.methods.sensitivity.failures import Failures, located
 from calibrant_core.methods.sensitivity.reading import Reading
-from calibrant_core.runs import Request, canonical_parameters, seeds
+from calibrant_core.runs import Request, canonical_parameters, filled, seeds
 
 
 @dataclass(frozen=True)
@@ -114,6 +115,11 @@ class Study:
                 for at, run in enumerate(runs):
                     if run.values is not None:
                         values[done, at // count, at % count] = run.values[:-1]
+                for point in values[done]:
+                    if (undefined := is_undefined(point)).any():
+                        worked = (undefined | ~np.isnan(point)).any(axis=1)
+                        cells = np.ix_(worked, undefined.any(axis=0))
+                        point[cells] = filled(point[cells])
                 done += 1
         return values[:done], asked[:done], stop
 

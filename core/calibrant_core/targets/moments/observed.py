@@ -25,6 +25,15 @@ from calibrant_core.targets.moments.ordering import as_times, ranks, time_column
 from calibrant_core.targets.moments.resampling import Resampler, blocks, numbered
 from calibrant_core.targets.moments.summary import ORDER, Arrangement, Columns, Groups, Summary
 
+
+@dataclass(frozen=True)
+class Tuning:
+    small_group: int = 30
+    borrowed_dof: int = 20
+    """A group with fewer degrees of freedom than the first borrows up to so many of the others."""
+
+
+TUNING = Tuning()
 _REPLICATES = 1000
 """They give a standard error to about 2%, and cost no runs."""
 _UNITS = re.compile(
@@ -49,7 +58,7 @@ class MicroData:
     drawn: str = ""
     """What its bootstrap keeps together, in words, if not single rows."""
     certainty: int = 0
-    """How its design is known. Of several on the same data, the highest serves for all."""
+    """How its clusters are known. Of several on the same data, the highest serves for all."""
 
     @property
     def groups(self) -> Groups:
@@ -73,6 +82,32 @@ class MicroData:
     def deviations(self) -> Floats:
         """Of the bootstrap's replicates."""
         return self._replicates(self.resampler)
+
+    @cached_property
+    def unstratified(self) -> Floats:
+        """The same for rows that are drawn with no regard to strata, as a model's are."""
+        if "strata" not in self.design:
+            return self.deviations
+        return self._replicates(Resampler(self.size, self.design.get("cluster")))
+
+    @cached_property
+    def degrees_of_freedom(self) -> Floats:
+        """Of each moment's variance in each group."""
+        drawn = [self.resampler.degrees_of_freedom_of(rows) for rows in self.groups.values()]
+        return np.asarray(np.minimum(self.counts - 1, np.array(drawn)[:, None]).clip(0))
+
+    @cached_property
+    def least_sd(self) -> Floats:
+        """A small group's variance may be far too low by chance, and its weight far too high. So it
+        is moderated by that of the same moment in all the groups [smyth2004]."""
+        dof, variances = self.degrees_of_freedom, self.deviations.var(axis=0)
+        pooled = (dof * variances * self.counts).sum(axis=0) / (dof.sum(axis=0) + 1e-300)
+        prior = np.minimum(dof.sum(axis=0) - dof, TUNING.borrowed_dof) * (dof < TUNING.small_group)
+        prior *= [not parsed_moment(text).is_a_total for text in self.summary.moments]
+        moderated = (dof * variances + prior * pooled / self.counts.clip(1)) / (
+            dof + prior + 1e-300
+        )
+        return np.asarray(np.sqrt(moderated))
 
     @cached_property
     def influences(self) -> Floats:
@@ -119,7 +154,10 @@ def read_micro_data(target: TargetSpec, summary: Summary, table: Table) -> Micro
         with suppress(InputError), doubts_set_aside():  # the job has not asked for this column
             as_times(name, cells := numbers_or_words(table, name), target.dates)
             clocks[name] = cells
-    identity = zlib.crc32((target.file or repr(target.values)).encode())
+    sheets = "".join(each for each in table.how if each.startswith("sheet "))
+    identity = zlib.crc32(
+        f"{target.file or target.values!r}{sheets or target.sheet or ''}".encode()
+    )
     try:
         times = {name: as_times(name, cells, target.dates) for name, cells in clocks.items()}
         ordered = summary.in_order(columns, times)
@@ -141,7 +179,7 @@ def read_micro_data(target: TargetSpec, summary: Summary, table: Table) -> Micro
         certainty = 2 * bool(target.cluster or "cluster" in target.model_fields_set) + bool(drawn)
         values, counts = summary.values(ordered, arrangement := summary.arranged(ordered, groups))
         about = (identity, summary, ordered, arrangement, design, len(table))
-        data = MicroData(*about, values, counts, drawn, 2 * certainty + bool(target.strata))
+        data = MicroData(*about, values, counts, drawn, certainty)
         if labels:
             _ = data.resampler
     except InputError as error:
@@ -192,11 +230,11 @@ def with_shared_designs(micro_data: list[MicroData]) -> list[MicroData]:
     """Moments of the same rows must be resampled together, whichever target names the clusters."""
 
     def shared(own: MicroData) -> MicroData:
-        alike = (m for m in micro_data if (m.identity, m.size) == (own.identity, own.size))
-        best = max(alike, key=lambda each: each.certainty)
-        if best.certainty == own.certainty:
-            return own
-        return replace(own, design=best.design, drawn=best.drawn)
+        alike = [m for m in micro_data if (m.identity, m.size) == (own.identity, own.size)]
+        best = max([own, *alike], key=lambda each: each.certainty)
+        design = {k: each for m in (*alike, own) for k, each in m.design.items() if k == "strata"}
+        design |= {key: each for key, each in best.design.items() if key == "cluster"}
+        return replace(own, design=design, drawn=best.drawn)
 
     return list(map(shared, micro_data))
 

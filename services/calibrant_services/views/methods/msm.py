@@ -40,7 +40,8 @@ def _compared(data: ResultData[Moments]) -> list[Moment]:
 
 def _printed_row(moment: Moment) -> list[str]:
     values = (rough(moment.get("observed"), 4), rough(moment.get("data_sd", moment["sd"])))
-    return [moment["moment"], *values, rough(moment.get("simulated"), 4)]
+    scale = f" ({moment['scale']})" if moment.get("scale") else ""
+    return [moment["moment"] + scale, *values, rough(moment.get("simulated"), 4)]
 
 
 def _printed(data: ResultData[Moments]) -> Printed:
@@ -49,7 +50,7 @@ def _printed(data: ResultData[Moments]) -> Printed:
 
 
 def _moment_rows(data: ResultData[Moments]) -> Rows:
-    keys = ["moment", "observed", "data_sd", "simulated", "sd", "t"]
+    keys = ["moment", "observed", "data_sd", "simulated", "sd", "t", "scale"]
     return [keys, *([moment.get(key) for key in keys] for moment in _compared(data))]
 
 
@@ -160,7 +161,7 @@ def _printed_sensitivities(data: ResultData[Moments]) -> Printed:
         [across[0][0], *(f"{round(each[2], 2) + 0:.2f}" for each in across)]
         for across in zip(*found.values(), strict=True)
     )
-    return Printed("Sensitivity to the moments", [["Moment", *found], *rows])
+    return Printed("Sensitivity to the moments", [["Std. errors moved by one of", *found], *rows])
 
 
 def _sensitivity(data: ResultData[Moments], _: Paging) -> Iterator[Block]:
