@@ -4,7 +4,7 @@ Such a run has no replications to be averaged with. So it takes each value that 
 nearby that has it, moved to its own point along a regression on those runs: the local residual
 draws of [schenker1996]. That keeps the value's mean, slopes and spread among the runs that have it.
 
-Where hardly any run nearby has a value, the run counts as failed. So no point gains by losing a target.
+Where hardly any run nearby has a value, the run fails. So no point gains by losing a target.
 """
 
 from dataclasses import dataclass, replace

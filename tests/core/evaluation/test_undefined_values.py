@@ -201,14 +201,13 @@ def seldom(share):
 WIDE = {"x": {"min": -10, "max": 10}}
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_a_value_that_most_runs_lack_keeps_its_own_spread_in_the_error(seed):
-    targets = [{"values": {"seldom": 1}, "sd": 0.1} | SKIP]
-    result, _ = solve(
-        seldom(0.2), parameters=WIDE, targets=targets, budget={"runs": 1000}, seed=seed
-    )
-    # Its sd of 1 is known from some twenty runs, and so to about 16%.
-    assert result["inference"]["parameters"]["x"]["se"] == pytest.approx(1, rel=0.5)
+def test_a_value_that_most_runs_lack_keeps_its_own_spread_in_the_error():
+    job = {"parameters": WIDE, "targets": [{"values": {"seldom": 1}, "sd": 0.1} | SKIP]}
+    results = (solve(seldom(0.2), budget={"runs": 1000}, seed=seed, **job)[0] for seed in range(6))
+    halves = [np.ptp(each["inference"]["parameters"]["x"]["ci95"]) / 3.92 for each in results]
+    # So few runs give the slope to 30%, and the median of six to 15%.
+    assert np.median(halves) == pytest.approx(1, rel=0.45)
+    assert min(halves) > 0.5
 
 
 def test_a_predictions_gaps_do_not_pass_for_estimation_error():
