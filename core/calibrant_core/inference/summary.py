@@ -406,8 +406,7 @@ class InferenceSummary:
         for name, ends in self.profiles.items():
             found[name] |= {"ci95": ends, "interval": "profile"}
         for name, drawn in self.drawn.items():
-            found[name].pop("se_independent", None)
-            found[name] |= drawn
+            found[name] = {"estimate": found[name]["estimate"]} | drawn
         return found
 
     def document(self, method: str) -> Document:

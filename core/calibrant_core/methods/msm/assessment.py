@@ -13,7 +13,6 @@ from calibrant_core.errors import listing
 from calibrant_core.evaluation.budget import Stop
 from calibrant_core.evaluation.confirmation import if_many_fail
 from calibrant_core.inference.ranges import Ranges, has_ranges, of_the_data
-from calibrant_core.inference.residual_covariance import between_seeds
 from calibrant_core.inference.sandwich import (
     LinearFit,
     chi_square_test,
@@ -33,11 +32,11 @@ from calibrant_core.methods.msm.bootstrap import bootstrap
 from calibrant_core.methods.msm.misfit import Misfit
 from calibrant_core.methods.msm.regression import is_large
 from calibrant_core.methods.msm.remarks import assumptions, notes
+from calibrant_core.methods.msm.row_checks import check_the_rows_independence, check_the_rows_number
 from calibrant_core.methods.msm.step import Step
 from calibrant_core.numerics.whitening import Whitening
 from calibrant_core.optimise.criterion import Position
 from calibrant_core.parameters.step_sizes import whole_steps
-from calibrant_core.targets.series import Series
 
 
 @dataclass(frozen=True)
@@ -51,11 +50,6 @@ class Tuning:
     """The same for a redundant one, in its sd."""
     differs: int = 3
     """Standard errors by which a rival's parameter is named as different."""
-    fewest_dof: int = 3
-    """Behind a moment's variance, over all its groups."""
-    understated: float = 1.5
-    """If the model's runs give a standard error so many times that of the data's bootstrap, the
-    rows are probably not independent."""
     rows_of_no_concern: int = 2000
     """With more clusters, estimated weights add nothing unless the model misfits."""
 
@@ -88,8 +82,8 @@ class Assessment:
         self._test_the_model()
         self._allow_for_the_misfit()
         self._check_the_bounds()
-        self._check_the_rows_independence()
-        self._check_the_rows_number()
+        check_the_rows_independence(findings, step, fit)
+        check_the_rows_number(findings, step)
         self._keep_to_ranges()
         findings.test_restrictions(fit, gaps)
         findings.check_restrictions_met(fit, gaps)
@@ -165,16 +159,10 @@ class Assessment:
         assert findings.covariance is not None
         assert findings.shown is not None
         misfits = bool(self._test and self._test["p_value"] < DOUBT)
-        misfit, objective = (
-            Misfit(self._estimator, step.end.x, step.end.simulated, fit),
-            self._objective,
-        )
+        misfit = Misfit(self._estimator, step.end.x, step.end.simulated, fit)
         covariance, diagonal = fit.covariance.copy(), weighting.kind == "diagonal"
-        few = any(
-            s.micro.resampler.clusters < TUNING.rows_of_no_concern
-            for s in objective.series
-            if s.micro
-        )
+        samples = (series.micro for series in self._objective.series if series.micro)
+        few = any(micro.resampler.clusters < TUNING.rows_of_no_concern for micro in samples)
         if weighting.follows_the_covariance and (misfits or few):
             covariance += misfit.of_the_rows(weighting.known & weighting.bootstrapped, diagonal)
         if misfits:
@@ -249,59 +237,6 @@ class Assessment:
         findings.reasons += [note for note in findings.notes if note.code is Code.NOT_IDENTIFIED]
         findings.notes = [note for note in findings.notes if note not in findings.reasons]
         findings.doubt_the_edge(pressed)
-
-    def _check_the_rows_independence(self) -> None:
-        """A bootstrap cannot see what all rows share, such as a year's shock, but the model can."""
-        step, findings, objective = self._step, self.findings, self._objective
-        cells = self._weighting.known & self._weighting.bootstrapped
-        if (
-            self._options.covariance != "auto"
-            or findings.shown is None
-            or not (step.sample.seeds and cells.any())
-        ):
-            return
-        rows = np.where(np.isfinite(step.sizes.rows), step.sizes.rows, 1)
-        of_the_model = between_seeds(objective, step.sample.runs).scaled(np.sqrt(rows) * cells)
-        # Its correlations show dependence even if the model has the rows' own spread wrong.
-        correlated = of_the_model.scaled(
-            step.data_sd / np.where(of_the_model.sd > 0, of_the_model.sd, np.inf)
-        )
-        covariances = [each.through(self._fit.response) for each in (correlated, of_the_model)]
-        ratios = (
-            np.sqrt([np.diag(each) for each in covariances])
-            / (self._fit.se + 1e-300)
-            * findings.shown
-        )
-        if widened := bool(ratios[0].max() > TUNING.understated):
-            findings.widen_to(covariances[0])
-        if ratios.max() > TUNING.understated:
-            name = self._estimator.space.names[np.argmax(ratios.max(axis=0))]
-            findings.doubt(
-                Code.CORRELATED_ERRORS,
-                f"By the model's runs, the error of {name} is {ratios.max():.2g} times what the "
-                "data's rows give when they are resampled."
-                + " The errors were widened to follow the model's correlations."
-                * widened
-                + " If the rows depend on each other, give their `cluster`, or `covariance: "
-                "model`. If they do not, give `covariance: data`.",
-            )
-
-    def _check_the_rows_number(self) -> None:
-        def dof(series: Series) -> Floats | float:
-            if not (micro := series.micro):
-                return math.inf
-            own = micro.degrees_of_freedom[:, micro.summary.moments.index(series.output)]
-            return np.full(len(own), own.sum())
-
-        few = self._weighting.known & self._weighting.bootstrapped
-        few &= self._objective.per_cell(dof) < TUNING.fewest_dof
-        if few.any():
-            self.findings.withhold(
-                Code.NO_INTERVALS,
-                f"{listing(map(self._objective.label, np.flatnonzero(few).tolist()))} rest on too "
-                "few rows or clusters to show their errors, so there are no intervals. A group "
-                "that is a single cluster shows none. Give an `sd`, or `covariance: model`.",
-            )
 
     def _check_what_was_left_out(self) -> None:
         """A moment that cannot be weighted can still be plainly missed."""

@@ -1,7 +1,5 @@
 """The moments of an observed table."""
 
-import math
-import re
 import zlib
 from collections.abc import Iterable
 from contextlib import suppress
@@ -14,16 +12,21 @@ import numpy as np
 from calibrant_core.arrays import Floats, Ints
 from calibrant_core.errors import InputError, counted
 from calibrant_core.formats.doubts import doubt, doubts_set_aside
-from calibrant_core.keys.parts import describe, folded
+from calibrant_core.keys.parts import describe
 from calibrant_core.runs import filled
 from calibrant_core.spec.job import TargetSpec
 from calibrant_core.tables import Table
-from calibrant_core.tables.column import objects
 from calibrant_core.tables.micro_data import doubt_a_partial_total, doubt_a_total_row
+from calibrant_core.targets.moments.design import (
+    drawn_whole,
+    evident_design,
+    labels_in,
+    numbers_or_words,
+)
 from calibrant_core.targets.moments.moment import missing, parsed_moment
-from calibrant_core.targets.moments.ordering import as_times, ranks, time_columns
-from calibrant_core.targets.moments.resampling import Resampler, blocks, numbered
-from calibrant_core.targets.moments.summary import ORDER, Arrangement, Columns, Groups, Summary
+from calibrant_core.targets.moments.ordering import as_times
+from calibrant_core.targets.moments.resampling import Resampler
+from calibrant_core.targets.moments.summary import Arrangement, Columns, Groups, Summary
 
 
 @dataclass(frozen=True)
@@ -36,11 +39,6 @@ class Tuning:
 TUNING = Tuning()
 _REPLICATES = 1000
 """They give a standard error to about 2%, and cost no runs."""
-_UNITS = re.compile(
-    r"(p|hh)?id|(person|individual|respondent|subject|patient|household|hh|family|firm) ?(id|no)?"
-)
-_SHORTEST_SERIES, _UNEVEN_STEPS = 30, 4
-"""Steps may differ by this factor, as a long weekend makes them."""
 
 
 @dataclass(frozen=True)
@@ -138,7 +136,7 @@ class MicroData:
 
 def read_micro_data(target: TargetSpec, summary: Summary, table: Table) -> MicroData:
     labels = {key: name for key in ("cluster", "strata") if (name := getattr(target, key))}
-    columns = {name: _labels(table, name) for name in (*summary.by, *labels.values())}
+    columns = {name: labels_in(table, name) for name in (*summary.by, *labels.values())}
     columns |= {name: numbers_or_words(table, name) for name in summary.measured}
     rows = table.rows_where(target.where)
     gaps = [name for name in summary.measured if missing(columns[name][rows]).any()]
@@ -168,10 +166,10 @@ def read_micro_data(target: TargetSpec, summary: Summary, table: Table) -> Micro
                 doubt(InputError(problem, source=table.source))
         implied: tuple[Ints, str] | None
         if summary.burn_in or any(parsed_moment(text).in_time for text in summary.moments):
-            implied = _drawn_whole(summary, ordered, len(table))
+            implied = drawn_whole(summary, ordered, len(table))
         else:
             implied = (
-                None if "cluster" in target.model_fields_set else _evident_design(table, summary)
+                None if "cluster" in target.model_fields_set else evident_design(table, summary)
             )
         drawn = f"the clusters of `{target.cluster}`" if target.cluster else ""
         if implied and not drawn:
@@ -195,37 +193,6 @@ def read_micro_data(target: TargetSpec, summary: Summary, table: Table) -> Micro
     return data
 
 
-def _drawn_whole(summary: Summary, columns: Columns, size: int) -> tuple[Ints, str]:
-    """What a bootstrap of rows in time must keep together: a panel's units, or else stretches."""
-    for units in filter(None, summary.units):
-        codes = ranks([numbered(columns[name]).astype(float) for name in units])
-        if codes.max() + 1 >= math.isqrt(size):
-            return codes, f"the rows of each `{', '.join(units)}`"
-    return _stretches(columns.get(ORDER, np.arange(size)))
-
-
-def _stretches(times: Any) -> tuple[Ints, str]:
-    return blocks(len(times))[np.argsort(np.argsort(times, kind="stable"))], "stretches of time"
-
-
-def _evident_design(table: Table, summary: Summary) -> tuple[Ints, str] | None:
-    """A panel's rows, or those of one series, are not independent, though no moment has a lag."""
-    size, found = len(table), []
-    with suppress(InputError), doubts_set_aside():  # the job has not asked for these columns
-        for name in (name for name in table.columns if _UNITS.fullmatch(folded(name))):
-            codes = numbered(_labels(table, name))
-            if math.isqrt(size) <= (count := codes.max() + 1) < size:
-                found.append((count, name, codes))
-        if found:
-            _, name, codes = min(found, key=lambda each: each[:2])
-            return codes, f"the rows of each `{name}`"
-        for name in time_columns(set(table.columns) - set(summary.columns))[-1:]:
-            gaps = np.diff(np.sort(times := as_times(name, numbers_or_words(table, name))))
-            if size >= _SHORTEST_SERIES and 0 < gaps.max() <= _UNEVEN_STEPS * gaps.min():
-                return _stretches(times)
-    return None
-
-
 def with_shared_designs(micro_data: list[MicroData]) -> list[MicroData]:
     """Moments of the same rows must be resampled together, whichever target names the clusters."""
 
@@ -237,15 +204,3 @@ def with_shared_designs(micro_data: list[MicroData]) -> list[MicroData]:
         return replace(own, design=design, drawn=best.drawn)
 
     return list(map(shared, micro_data))
-
-
-def _labels(table: Table, name: str) -> Any:
-    keys = table.keys(name)
-    if "" in keys:
-        raise table.refusal(keys.index(""), name, "the group is empty. Fill it in.")
-    return np.fromiter(keys, object, len(keys))
-
-
-def numbers_or_words(table: Table, name: str) -> Any:
-    """Numbers, unless most of the cells are words. Then a stray word is refused, not compared."""
-    return objects(table.cells(name)) if table.holds_words(name) else table.numbers(name)
