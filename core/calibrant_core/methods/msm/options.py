@@ -52,6 +52,7 @@ class Tuning:
     """For each search and parameter."""
     usual_jacobians: int = 10
     usual_jacobians_if_replicated: int = 16
+    usual_jacobians_if_fixed: int = 1
     usual_first_steps: int = 8
     usual_first_seeds: int = 3
     usual_jacobians_if_exact: int = 12
@@ -256,6 +257,8 @@ class Msm(Options):
                 if problem.spec.replications is None
                 else TUNING.usual_jacobians_if_replicated
             )
+            if self.has_fixed_weights(problem) and problem.spec.replications is None:
+                jacobians = TUNING.usual_jacobians_if_fixed
         else:
             first, jacobians = (
                 TUNING.usual_first_steps
