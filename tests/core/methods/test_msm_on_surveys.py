@@ -51,6 +51,14 @@ def test_the_errors_are_the_datas_though_the_model_varies_less(method):
     assert result["inference"]["reliable"]
 
 
+def test_a_model_that_varies_less_than_the_rows_is_asked_whether_it_shares_them():
+    said = [fitted(shifted(sd), [mean_of(x=X)])["inference"]["assumptions"] for sd in (0.2, 0.6)]
+    assert [any("the errors are too wide" in text for text in each) for each in said] == [
+        True,
+        False,
+    ]
+
+
 def test_the_chapters_errors_are_the_models():
     result = fitted(shifted(), [mean_of(x=X)], covariance="model")
     assert of(result)["se"] == pytest.approx(0.2 / 500**0.5, rel=BOOTSTRAP + SLOPES)

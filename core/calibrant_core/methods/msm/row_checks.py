@@ -39,6 +39,11 @@ def check_the_rows_independence(findings: InferenceSummary, step: Step, fit: Lin
     correlated = of_runs.scaled(step.data_sd / np.where(of_runs.sd > 0, of_runs.sd, np.inf))
     covariances = [each.through(fit.response) for each in (correlated, of_runs)]
     ratios = np.sqrt([np.diag(each) for each in covariances]) / (fit.se + 1e-300) * findings.shown
+    if (ratios[1][findings.shown] * TUNING.understated < 1).any():
+        findings.assumptions.append(
+            "The model does not take its units from the data's own rows. Its runs vary less than "
+            "those do, so if it does, the errors are too wide: give `covariance: model`."
+        )
     if ratios.max() <= TUNING.understated:
         return
     text = (
