@@ -182,7 +182,7 @@ def laid_out(objective: Objective, cells: Mask, of: Callable[[MicroData], Floats
     deviations = np.zeros((0, len(cells)))
     for series, part in objective.parts:
         if (micro := series.micro) and cells[part].any():
-            own = of(micro)[:, :, micro.summary.moments.index(series.output)]
+            own = of(micro)[:, :, series.moment_column]
             if len(own) > len(deviations):
                 deviations = np.pad(deviations, ((0, len(own) - len(deviations)), (0, 0)))
             deviations[: len(own), part] = own * cells[part]

@@ -51,7 +51,7 @@ class SampleSizes:
         drawn = self.rows.copy()
         for series, part in self.objective.parts:
             if micro := series.micro:
-                counts = micro.counts[:, micro.summary.moments.index(series.output)]
+                counts = micro.counts[:, series.moment_column]
                 most = micro.counts.sum(axis=0).max()
                 ratio = np.sum(self.rows[part] * counts) / counts.sum()
                 if ratio * most < TUNING.fewest_draws or (
@@ -67,7 +67,7 @@ class SampleSizes:
 def _design_effects(series: Series) -> Floats | float:
     if not (series.micro and series.spec.cluster):
         return 1
-    return series.micro.design_effects[:, series.micro.summary.moments.index(series.output)]
+    return series.micro.design_effects[:, series.moment_column]
 
 
 def measure_sizes(estimator: JacobianEstimator, x: Floats) -> SampleSizes:
@@ -82,7 +82,7 @@ def measure_sizes(estimator: JacobianEstimator, x: Floats) -> SampleSizes:
     def rows(series: Series) -> Floats | float:
         if not (series.micro and outputs):
             return math.inf
-        micro, at = series.micro, series.micro.summary.moments.index(series.output)
+        micro, at = series.micro, series.moment_column
         if parsed_moment(series.output).grows_with_rows and micro.summary.weight is None:
             return 1  # the number of rows is then part of what the model must match
         join = rows_join([series])

@@ -111,6 +111,12 @@ class Series:
         return f"{self.name} at {describe(list(key), tuple(key.values()))}" if key else self.name
 
     @property
+    def moment_column(self) -> int:
+        """Its place among the moments of its micro data."""
+        assert self.micro is not None
+        return self.micro.summary.moments.index(self.output)
+
+    @property
     def naming(self) -> dict[str, str]:
         """The keys by which a row of a result says that it is of this series."""
         return {"output": self.output} | ({"target": self.target} if self.target else {})

@@ -64,7 +64,7 @@ def check_the_rows_number(findings: InferenceSummary, step: Step) -> None:
     def dof(series: Series) -> float:
         if not (micro := series.micro):
             return math.inf
-        return float(micro.degrees_of_freedom[:, micro.summary.moments.index(series.output)].sum())
+        return float(micro.degrees_of_freedom[:, series.moment_column].sum())
 
     objective, weighting = findings.problem.objective, step.weighting
     few = weighting.known & weighting.bootstrapped & (objective.per_cell(dof) < TUNING.fewest_dof)
